@@ -1,0 +1,1 @@
+"""Reading observations; writing and reopening runs."""
