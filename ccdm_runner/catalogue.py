@@ -1,0 +1,43 @@
+"""Finds filters and systems by name, so that adding one edits no list."""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+import yaml
+
+from ccdm_runner.checks import require_choice
+
+
+@functools.cache
+def names(group: str) -> list[str]:
+    """The options of a configuration group, such as `filter`."""
+    files = resources.files("ccdm_runner.conf").joinpath(group).iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+
+
+def find_class(group: str, name: str) -> type:
+    """For `filter` and `perturbed_enkf`, the class `PerturbedEnKF` in `filters/perturbed_enkf.py`."""
+    require_choice(group, name, names(group))
+    module = importlib.import_module(f"ccdm_runner.{group}s.{name}")
+    wanted = name.replace("_", "")
+    return next(
+        value for key, value in vars(module).items() if key.lower() == wanted and isinstance(value, type)
+    )
+
+
+def build(group: str, settings: Mapping[str, Any]) -> Any:
+    """The object that a group's settings describe: its `name` and its class's arguments."""
+    kind = find_class(group, settings["name"])
+    for key in settings:
+        require_choice(f"{group} key", key, ["name", *(field.name for field in dataclasses.fields(kind))])
+    return kind(**{key: value for key, value in settings.items() if key != "name"})
+
+
+@functools.cache
+def read(name: str) -> Any:
+    """The content of one file of the configuration, such as `observation/x3`."""
+    return yaml.safe_load(resources.files("ccdm_runner.conf").joinpath(f"{name}.yaml").read_bytes())

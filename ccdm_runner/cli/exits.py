@@ -1,0 +1,42 @@
+"""Exit statuses, and errors as a few lines without a traceback."""
+
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ccdm_runner.errors import InputError
+
+SUCCESS, RUN_FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, once there is a results folder to come back to."""
+
+    def __init__(self, out: Path) -> None:
+        super().__init__(f" To go on, repeat the command with out={out}")
+
+
+def guarded(command: Callable[[Sequence[str]], int], words: Sequence[str] | None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that lacks a character, such as ±, must not end a finished run with an error.
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
+    try:
+        return command(sys.argv[1:] if words is None else words)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else RUN_FAILED
+    except KeyboardInterrupt as interruption:
+        print(f"Interrupted.{interruption}", file=sys.stderr)
+        return INTERRUPTED
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def status_of(failures: Sequence[str]) -> int:
+    """List the failed runs, and return the exit status."""
+    for failure in failures:
+        print(f"failed: {failure}", file=sys.stderr)
+    return RUN_FAILED if failures else SUCCESS

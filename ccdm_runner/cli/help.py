@@ -1,0 +1,81 @@
+"""The text of --help."""
+
+from ccdm_runner import catalogue
+
+
+def run_help() -> str:
+    def options(group: str) -> str:
+        return ", ".join(catalogue.names(group))
+
+    return f"""\
+usage: ccdm-run [--multirun] [key=value ...]
+
+Estimates the state of a system from a simulator and noisy measurements.
+
+Examples
+  ccdm-run system=l96 d=20 N=100                      the paper's filter on Lorenz-96
+  ccdm-run system=l63 filter=enkf seed=paper          ten seeds
+  ccdm-run --multirun system=l96 filter=ccdm,adaptive N=20,100 seed='range(3)' workers=2
+  ccdm-run model=my_model.py data=observations.csv    your own model and data
+  ccdm-run config=results/config.yaml                 a stored run again
+
+The problem
+  system        {options("system")} (default l63)
+  observation   {options("observation")}
+  experiment    a published set-up: {options("experiment")}
+  d, K          number of states, where there is a choice; number of cycles
+  burn_in       first cycles left out of the summary's means
+  reference     what W2 is measured against: sir, converged (both for l63) or none
+
+The filter
+  filter        {options("filter")}
+                (default ccdm; with model=, adaptive)
+  N             members: an integer, a list such as [20,100], or paper (default 100); also ensemble_size
+  seed          an integer, a list, or paper for 0 to 9 (default 0)
+  filter.sigma_x, filter.sigma_y    ccdm's bandwidths: a number or auto (default: the paper's, else auto)
+  filter.sampler                    ccdm's sampler: ode, or exact, which is far quicker
+  filter.inflation, filter.radius, filter.jitter, filter.draws    where the filter has them
+
+Your own model and data
+  model         a Python file with initial(n, rng), step(x, t0, t1, rng) and observe(x, t, rng)
+  data          a CSV, text or .xlsx file; without it, the model is tried on simulated data
+  time, columns the time column, and the observed ones as [a,b] (default: found in the file)
+  dates, decimal, encoding, sheet    for a file that is ambiguous: dates=dmy, decimal=, ...
+  forecast      steps to predict past the last observation
+  screen        set aside values far beyond the forecast (default true with data=)
+  max_failed    share of members that may fail in a cycle and be replaced (default 0.5)
+
+Results
+  out           the results folder (default: a new one under outputs/runs/); repeat a command to resume it
+  overwrite     true lets different runs in out be replaced
+  plots, estimate    write overview.png; write estimate.csv (default true for one run)
+  ensembles     true stores every member in every cycle
+  workers       local processes, for a sweep's runs or for one run's members
+  executor      process, or mpi for members on MPI ranks
+  hydra/launcher     run a sweep through joblib, cores, slurm, submitit_slurm or submitit_local
+
+Options
+  -m, --multirun    sweep over values a,b,c or range(n)
+  --cfg job         print every key of the resolved configuration, and stop
+  --config-dir DIR  look for further group files in DIR
+  --version
+
+Exit status: 0 for success, 2 for bad input, 1 when a run failed. See also ccdm-tune and ccdm-report."""
+
+
+TUNE_HELP = """\
+usage: ccdm-tune [key=value ...]
+
+Searches a filter's settings, and prints the ccdm-run command of the best. It takes the keys of ccdm-run.
+
+Examples
+  ccdm-tune system=l96 N=100 workers=2
+  ccdm-tune system=l96 N=20 filter=letkf criterion=truth
+  ccdm-tune model=my_model.py data=observations.csv filter=ccdm
+  ccdm-tune system=l96 filter.sigma_x=0.1,0.2 filter.sigma_y=0.5     your own grid; one value fixes a setting
+
+  criterion   forecast: how well the next observation is forecast, which needs no truth (default)
+              truth: the true error in a twin experiment; W2 where there is a reference, else RMSE
+  seed        the seeds to tune on (default [1000,1001,1002], apart from those that you report on)
+
+The filter is ccdm unless you name another. It is searched with the exact sampler unless you name one."""

@@ -1,0 +1,72 @@
+"""Hands runs to one of Hydra's launchers, such as joblib or Slurm."""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ccdm_runner.checks import require_choice
+from ccdm_runner.errors import InputError
+from ccdm_runner.experiments.run import Run, execute
+
+#: The extra that each launcher comes with, and its plug-in.
+LAUNCHERS = {
+    "joblib": ("joblib", "hydra_joblib_launcher"),
+    "submitit_local": ("slurm", "hydra_submitit_launcher"),
+    "submitit_slurm": ("slurm", "hydra_submitit_launcher"),
+    "slurm": ("slurm", "hydra_submitit_launcher"),
+    "cores": ("joblib", "hydra_joblib_launcher"),
+}
+# Slurm's default limit on the size of an array is 1001.
+MOST_JOBS = 1000
+
+
+def chosen_launcher(words: Sequence[str]) -> str | None:
+    """The launcher's name, once its settings are known to be good. None means no plug-in."""
+    names = [word.partition("=")[2] for word in words if word.lstrip("+").startswith("hydra/launcher=")]
+    if not words or words == ["hydra/launcher=basic"]:
+        return None
+    if len(names) != 1:
+        raise InputError(f"{words[0]} needs one launcher: hydra/launcher={' or '.join(LAUNCHERS)}.")
+    require_choice("hydra/launcher", names[0], LAUNCHERS)
+    extra, plugin = LAUNCHERS[names[0]]
+    if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")):
+        raise InputError(f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"')
+
+    import hydra
+
+    try:
+        with hydra.initialize_config_module("ccdm_runner.conf", job_name="ccdm-run", version_base="1.3"):
+            hydra.compose("launch", list(words))
+    except hydra.errors.HydraException as error:
+        raise InputError(f"{str(error).splitlines()[0]} The launcher has no such setting, or not such a value.") from None
+    return names[0]
+
+
+def launch(runs: Sequence[Run], name: str, words: Sequence[str], jobs: int | None, out: Path) -> str | None:
+    """Share the runs among jobs and wait for them. Returns the launcher's complaint, if it has one."""
+    import hydra
+
+    cores = os.cpu_count() or 1
+    # submitit_local starts every job at once, and each job costs a fraction of a second to set up.
+    usual = {"submitit_local": cores, "joblib": 4 * cores, "cores": 4 * cores}.get(name, MOST_JOBS)
+    count = min(len(runs), jobs or usual)
+    shares = [[Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)]
+
+    def job(config: Any) -> None:
+        for run in shares[config.job]:
+            execute(run)
+
+    # Hydra reads its arguments from sys.argv alone, and the folder goes by the environment to avoid its grammar.
+    os.environ["CCDM_LAUNCH_FOLDER"] = str(out.resolve() / ".launcher")
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    arguments, sys.argv = sys.argv, ["ccdm-run", "--multirun", f"job=range({count})", *words]
+    try:
+        hydra.main("pkg://ccdm_runner.conf", "launch", version_base="1.3")(job)()
+    except Exception as error:  # each run's folder says how far it came
+        return f"{type(error).__name__}: {error}"
+    finally:
+        sys.argv = arguments
+    return None

@@ -1,0 +1,56 @@
+"""What ccdm-run says when it has finished."""
+
+from ccdm_runner.cli.exits import warn
+from ccdm_runner.cli.session import Outcome
+from ccdm_runner.io.runs import RUN_FILES, StoredRun
+
+SHOWN = {
+    "rmse": "RMSE",
+    "spread": "spread",
+    "crps": "CRPS",
+    "coverage90": "90% coverage",
+    "w2": "W2",
+    "forecast_crps": "forecast CRPS",
+    "forecast_coverage90": "90% coverage of the observations",
+}
+MOST_ROWS = 40
+
+
+def print_outcome(outcome: Outcome) -> None:
+    if len(outcome.ended) == 1 and outcome.ended[0].folder == outcome.out:
+        _print_run(outcome.ended[0])
+    elif outcome.ended:
+        _print_sweep(outcome)
+
+
+def _print_run(run: StoredRun) -> None:
+    summary = run.summary or {}
+    keys = ("system", "d", "filter", "N", "seed", "sigma_x", "sigma_y")
+    print(" ".join(f"{key}={summary[key]}" for key in keys if summary[key] is not None))
+    seconds = "" if summary["seconds"] is None else f" in {summary['seconds']:.1f} s"
+    print(f"  {run.status}: {summary['cycles']} cycles{seconds}")
+    for key, name in SHOWN.items():
+        if summary[key] is not None:
+            print(f"  {name}: {summary[key]:.4g}")
+    if summary["steps_min"] is not None:
+        print(f"  sampling steps: {summary['steps_min']} to {summary['steps_max']}")
+    if budget := summary.get("filter.draws"):
+        print(f"  observation draws a member and cycle: {summary['draws'] or 0:.1f} of a budget of {budget}")
+    print(f"Results in {run.folder}: {', '.join(name for name in RUN_FILES if (run.folder / name).is_file())}")
+    # A failed run's last message is its error, which is listed with the failures.
+    for message in run.messages[: -1 if run.status == "failed" else None]:
+        warn(message)
+
+
+def _print_sweep(outcome: Outcome) -> None:
+    from ccdm_runner.report.aggregate import aggregate
+    from ccdm_runner.report.formats import as_text
+
+    means = aggregate(outcome.ended)
+    if len(means.groups) <= MOST_ROWS:
+        print(as_text(means.display()))
+    print(f"{len(outcome.ended)} runs in {outcome.out}, listed in summary.csv. For tables and figures: ccdm-report {outcome.out}")
+    if diverged := sum(run.status == "diverged" for run in outcome.ended):
+        warn(f"{diverged} run(s) diverged. Their scores cover the cycles before that.")
+    if warned := sum(bool(run.messages) and run.status == "ok" for run in outcome.ended):
+        warn(f"{warned} run(s) have warnings, such as a loss of track, in their messages.txt.")

@@ -1,0 +1,1 @@
+"""The paper's update, as pure functions of arrays."""

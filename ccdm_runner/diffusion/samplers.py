@@ -1,0 +1,44 @@
+"""Two ways to draw from the mixture Σ_i w_i N(c_i, sigma_x² I): the paper's ODE, and directly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import Diverged
+from ccdm_runner.weights import systematic
+
+SIGMA_MAX = 5.0
+TOLERANCE = 1e-5
+# Below this the score at t = 0 would be 0 / 0, and the ODE's tolerance hides the difference.
+SMALLEST_VARIANCE = 1e-14
+
+
+class Integration(NamedTuple):
+    samples: Array
+    steps: int
+    nfev: int
+
+
+def integrate_reverse(score: Callable[[Array, float], Array], start: Array, sigma_x: float) -> Integration:
+    """Carry `start` (n, d) from t = 1 to t = 0 as one system; `score` takes points and a variance."""
+    from scipy.integrate import solve_ivp
+
+    def velocity(tau: float, flat: Array) -> Array:
+        t = 1.0 - tau
+        variance = max((t * SIGMA_MAX) ** 2 + sigma_x**2, SMALLEST_VARIANCE)
+        return SIGMA_MAX**2 * t * score(flat.reshape(start.shape), variance).ravel()
+
+    solution = solve_ivp(velocity, (0.0, 1.0), start.ravel(), method="RK45", rtol=TOLERANCE, atol=TOLERANCE)
+    if not solution.success:
+        raise Diverged(f"the reverse ODE failed: {solution.message}")
+    return Integration(solution.y[:, -1].reshape(start.shape), len(solution.t) - 1, solution.nfev)
+
+
+def sample_exactly(centres: Array, weights: Array, sigma_x: float, rng: Generator) -> Array:
+    """As many draws (n, d) as there are centres, in random order, with systematic selection."""
+    samples = rng.standard_normal(centres.shape)
+    samples *= sigma_x
+    samples += centres.take(rng.permutation(systematic(weights, len(centres), rng)), axis=0)
+    return samples

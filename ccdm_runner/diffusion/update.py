@@ -1,0 +1,115 @@
+"""One conditional update from paired samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.checks import require_choice, require_number
+from ccdm_runner.diffusion.bandwidths import automatic_sigma_x, automatic_sigma_y
+from ccdm_runner.diffusion.normalisation import Range
+from ccdm_runner.diffusion.samplers import SIGMA_MAX, integrate_reverse, sample_exactly
+from ccdm_runner.diffusion.score import MixtureScore
+from ccdm_runner.errors import InputError
+from ccdm_runner.weights import effective_size, normalised
+
+# Further out than this the nearest member takes all the weight anyway, and products would overflow.
+FARTHEST_OBSERVATION = 1e100
+# The data span [-1, 1], so a wider kernel only makes noise; the limit keeps its square finite.
+WIDEST_SIGMA = 1e100
+
+
+class Conditioned(NamedTuple):
+    samples: Array
+    #: ess, sigma_x and sigma_y, and for the ODE steps and nfev
+    details: dict[str, float]
+
+
+def check_settings(sigma_x: object, sigma_y: object, sampler: object, prefix: str = "") -> None:
+    for key, sigma in {"sigma_x": sigma_x, "sigma_y": sigma_y}.items():
+        require_number(prefix + key, sigma, above=0, or_word="auto")
+    require_choice(f"{prefix}sampler", sampler, ("ode", "exact"))
+
+
+def diffusion_update(
+    x: Array, y: Array, y_obs: Array, sigma_x: float | str, sigma_y: float | str, sampler: str, rng: Generator
+) -> Conditioned:
+    """The update behind `condition`, for checked input without missing values."""
+    x_range, y_range = Range.of(x), Range.of(y)
+    unit_x, unit_y = x_range.to_unit(x), y_range.to_unit(y)
+    with np.errstate(over="ignore"):
+        target = y_range.to_unit(y_obs).clip(-FARTHEST_OBSERVATION, FARTHEST_OBSERVATION)
+        # -|ŷ - y_i|² / 2 without the term |ŷ|², which would swamp the others for a distant ŷ.
+        closeness = unit_y @ target - 0.5 * np.einsum("ij,ij->i", unit_y, unit_y)
+        closeness -= closeness.max()
+        width_y = automatic_sigma_y(closeness, y.shape[1]) if sigma_y == "auto" else float(sigma_y)
+        log_weights = closeness / width_y / width_y
+    weights = normalised(log_weights)
+    width_x = automatic_sigma_x(unit_x, weights) if sigma_x == "auto" else min(float(sigma_x), WIDEST_SIGMA)
+
+    details = {"ess": effective_size(weights), "sigma_x": width_x, "sigma_y": width_y}
+    if sampler == "exact":
+        unit_samples = sample_exactly(unit_x, weights, width_x, rng)
+    else:
+        start = SIGMA_MAX * rng.standard_normal(x.shape)
+        unit_samples, details["steps"], details["nfev"] = integrate_reverse(
+            MixtureScore(unit_x, log_weights), start, width_x
+        )
+    return Conditioned(x_range.from_unit(unit_samples), details)
+
+
+def condition(
+    x: ArrayLike,
+    y: ArrayLike,
+    y_obs: ArrayLike,
+    sigma_x: float | str = "auto",
+    sigma_y: float | str = "auto",
+    sampler: str = "ode",
+    rng: Generator | int | None = None,
+) -> Array:
+    """Draw N samples of x given that y was `y_obs`, from N pairs (x_i, y_i).
+
+    Args:
+        x: states, (N, d).
+        y: one synthetic observation of each state, (N, p).
+        y_obs: the real observation, (p,). NaN means missing.
+        sigma_x: the kernel's width in x, where each component spans [-1, 1]; or "auto".
+        sigma_y: the same for y.
+        sampler: "ode", the paper's reverse diffusion, or "exact", direct draws in O(Nd).
+        rng: a generator or a seed.
+
+    Returns:
+        The samples, in the shape of `x`.
+    """
+    check_settings(sigma_x, sigma_y, sampler)
+    states, synthetic = _samples("x", x), _samples("y", y)
+    observed = np.atleast_1d(_numbers("y_obs", y_obs))
+    if len(synthetic) != len(states):
+        raise InputError(f"x has {len(states)} rows and y has {len(synthetic)}; they must come in pairs.")
+    if observed.shape != synthetic.shape[1:]:
+        raise InputError(f"y_obs has shape {observed.shape}, but y calls for {synthetic.shape[1:]}.")
+    if np.isinf(observed).any():
+        raise InputError("y_obs holds an infinite value. Use NaN for a missing one.")
+    present = ~np.isnan(observed)
+    if not present.all():
+        synthetic, observed = synthetic[:, present], observed[present]
+    generator = np.random.default_rng(rng)
+    samples = diffusion_update(states, synthetic, observed, sigma_x, sigma_y, sampler, generator).samples
+    return samples.reshape(np.shape(x))
+
+
+def _numbers(name: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _samples(name: str, values: ArrayLike) -> Array:
+    samples = _numbers(name, values)
+    if samples.ndim not in (1, 2) or len(samples) < 2 or samples.size == 0:
+        raise InputError(f"{name} must have shape (N, components) with N >= 2, but has shape {samples.shape}.")
+    if not np.isfinite(samples).all():
+        raise InputError(f"{name} holds NaN or infinite values; only y_obs may have missing ones.")
+    return samples.reshape(len(samples), -1)

@@ -1,0 +1,89 @@
+"""Checks that a model, a filter and a size go together, before any long work."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ccdm_runner.arrays import Stream, generator
+from ccdm_runner.cycle import Loop
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.experiments.series import Clock, Series
+from ccdm_runner.filters.protocol import Filter, require_offered
+from ccdm_runner.model import Model, state_names
+from ccdm_runner.simulation.forecast import Forecaster
+from ccdm_runner.simulation.observation import Observation, draw_observations
+
+# Few enough to be cheap, and an unlikely d or p, so that a transposed result shows.
+TRIAL_MEMBERS = 7
+# Arrays of the size of the ensemble, or of its observations, that are alive at once in a cycle.
+COPIES = 8
+CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def measure(model: Model, filter: Filter, clock: Clock, series: Series | None) -> tuple[int, int]:
+    """Try a user's model on a few members, without `step`, and return d and p."""
+    require_offered(filter, model)
+    first_time = float(clock.times[0])
+    if model.t0 is not None and model.t0 > first_time:
+        unit = " (dates count as days since the first row)" if clock.origin is not None else ""
+        raise InputError(f"The model's t0={model.t0:g} is after the first observation, at {first_time:g}{unit}.")
+    try:
+        members = Loop(model, filter, 0, False, None).start(TRIAL_MEMBERS).members
+        predicted = draw_observations(model, members, first_time, None, generator(0, Stream.TRIAL))
+        d, p = members.shape[1], predicted.shape[1]
+        state_names(model, d)
+        if series is not None and len(series.names) != p:
+            raise InputError(
+                f"The data have {len(series.names)} observed column(s) ({', '.join(series.names[:8])}), but the "
+                f"model's observe returns {p}: shape {predicted.shape} for {TRIAL_MEMBERS} members.\n"
+                "Choose the columns with columns=[a,b], or name the time column with time=NAME."
+            )
+        observation = Observation(model, first_time, predicted[0], predicted)
+        if "log_likelihood" in filter.needs:
+            observation.log_likelihood(members)
+        if "observe_mean" in filter.needs:
+            observation.mean(members)
+        if "noise_covariance" in filter.needs:
+            observation.noise()
+    except ModelError as error:
+        raise InputError(str(error)) from error.__cause__
+    return d, p
+
+
+def try_step(model: Model, filter: Filter, clock: Clock) -> None:
+    """Refuse a `step` that returns the wrong shape, or that fails for every one of a few members."""
+    times = np.unique(np.append(clock.times[:2], [] if model.t0 is None else model.t0))
+    if len(times) < 2:
+        return
+    members = Loop(model, filter, 0, False, None).start(TRIAL_MEMBERS).members
+    forecaster = Forecaster(dataclasses.replace(model, batches=1), 0, max_failed=1.0)
+    # A simulation may be dear: start with the fewest members that can show a transposed result.
+    few = 3 if members.shape[1] == 2 else 2
+    for trial in (members[:few], members[few:]):
+        try:
+            forecaster(trial, float(times[0]), float(times[1]), 0)
+            return
+        except ModelError as error:
+            failure = error
+    raise InputError(str(failure).split("\n", 1)[1]) from failure.__cause__
+
+
+def require_memory(filter: Filter, n: int, d: int, p: int, recorded: int) -> None:
+    """Refuse a run that cannot fit. `recorded` is the count of numbers in its results."""
+    workspace = getattr(filter, "workspace", lambda n, d, p: 0)(n, d, p)
+    needed, available = 8 * (COPIES * n * (d + p) + workspace + recorded), _total_memory()
+    if needed > available:
+        raise InputError(
+            f"N={n} with d={d} needs about {needed / 1e9:,.1f} GB of memory ({8 * recorded / 1e9:,.1f} GB of it "
+            f"for the results), and this machine has {available / 1e9:,.1f} GB.\nLower N, d or K."
+        )
+
+
+def _total_memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limit = CGROUP_LIMIT.read_text().strip() if CGROUP_LIMIT.is_file() else ""
+    return min(physical, int(limit)) if limit.isdigit() else physical

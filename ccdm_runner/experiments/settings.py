@@ -1,0 +1,73 @@
+"""The settings of one run: one configuration with one seed."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ccdm_runner import catalogue
+from ccdm_runner.checks import require_choice, require_flag, require_integer, require_number
+from ccdm_runner.errors import InputError
+from ccdm_runner.io.runs import flattened
+
+#: These choose what is written, and change no cycle's numbers.
+OUTPUT_KEYS = ("forecast", "plots", "estimate", "ensembles")
+#: These say where to find the model and data and how to read them. What is found has a fingerprint.
+SOURCE_KEYS = ("model", "data", "time", "columns", "dates", "decimal", "encoding", "sheet")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of conf/config.yaml, resolved. With `model` there is no system, observation, twin or d."""
+
+    system: dict[str, Any] | None
+    observation: dict[str, Any] | None
+    twin: dict[str, Any] | None
+    experiment: str | None
+    filter: dict[str, Any]
+    N: int
+    seed: int
+    d: int | None
+    K: int | None
+    burn_in: int
+    reference: str
+    reference_size: int
+    model: str | None
+    data: str | None
+    time: str | None
+    columns: list[str] | None
+    dates: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    screen: bool
+    max_failed: float
+    forecast: int
+    plots: bool
+    estimate: bool
+    ensembles: bool
+
+    def __post_init__(self) -> None:
+        for key, minimum in {"N": 2, "seed": 0, "burn_in": 0, "forecast": 0, "reference_size": 100}.items():
+            require_integer(key, getattr(self, key), minimum)
+        for key in ("screen", "plots", "estimate", "ensembles"):
+            require_flag(key, getattr(self, key))
+        require_number("max_failed", self.max_failed, minimum=0, maximum=1)
+        require_choice("reference", self.reference, ("sir", "converged", "none"))
+        catalogue.build("filter", self.filter)
+        if self.data is None:
+            require_integer("K", self.K, 1)
+        if self.model is None:
+            require_integer("d", self.d, 1)
+        elif self.reference != "none":
+            raise InputError(f"reference={self.reference} is for the built-in systems. With model= it must be none.")
+
+    def as_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def defining(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The flat settings that decide a run's numbers, apart from the content of the model and the data."""
+    flat = {key: value for key, value in flattened(settings) if key not in (*OUTPUT_KEYS, *SOURCE_KEYS)}
+    # 1 and 1.0 are the same setting.
+    return {key: int(value) if isinstance(value, float) and value.is_integer() else value for key, value in flat.items()}

@@ -1,0 +1,1 @@
+from ccdm_runner.filters.enkf import EnKF as Adaptive

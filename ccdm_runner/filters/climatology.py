@@ -1,0 +1,16 @@
+"""The floor of every comparison: members that ignore the data, and so settle into the model's climate."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.filters.protocol import Memory, Update
+from ccdm_runner.simulation.observation import Observation
+
+
+@dataclass(frozen=True)
+class Climatology:
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        return Update(members, {})

@@ -1,0 +1,23 @@
+"""The paper's ensemble Kalman filter: both covariances from the noisy pairs, no R, no inflation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.filters.protocol import Memory, Update
+from ccdm_runner.simulation.observation import Observation
+
+
+@dataclass(frozen=True)
+class EnKF:
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        predicted = observation.predicted
+        anomalies = predicted - predicted.mean(axis=0)
+        scale = np.where(np.ptp(predicted, axis=0) > 0, anomalies.std(axis=0), np.inf)
+        # C_xy C_yy⁻¹ is a regression, and least squares also serves when C_yy is singular (N <= p).
+        gain = np.linalg.lstsq(anomalies / scale, members - members.mean(axis=0), rcond=1e-10)[0]
+        return Update(members + (observation.values - predicted) / scale @ gain, {})

@@ -1,0 +1,32 @@
+"""What the Kalman filters that know R share."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.checks import require_number
+from ccdm_runner.filters.protocol import SearchSpace
+from ccdm_runner.kalman import whiten
+from ccdm_runner.simulation.observation import Observation
+
+
+@dataclass(frozen=True)
+class KnowsNoise:
+    """`inflation` multiplies the anomalies after the update."""
+
+    inflation: float = 1.02
+    needs: ClassVar[tuple[str, ...]] = ("observe_mean", "noise_covariance")
+    search: ClassVar[SearchSpace] = {"inflation": (1.0, 1.005, 1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.25)}
+
+    def __post_init__(self) -> None:
+        require_number("filter.inflation", self.inflation, above=0)
+
+
+def signal_and_innovation(members: Array, observation: Observation) -> tuple[Array, Array]:
+    """The `signal` (n, q) of the `kalman` module, and the mean's innovation (q,) in units of the noise."""
+    expected = observation.mean(members)
+    whitened = whiten(np.vstack([expected, observation.values]) - expected.mean(axis=0), observation.noise())
+    return whitened[:-1] / math.sqrt(len(members) - 1), whitened[-1]

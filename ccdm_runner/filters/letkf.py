@@ -1,0 +1,77 @@
+"""The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh, 2007)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.checks import require_number
+from ccdm_runner.errors import InputError
+from ccdm_runner.filters.gaussian import KnowsNoise, signal_and_innovation
+from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
+from ccdm_runner.kalman import local_analysis, rotate
+from ccdm_runner.simulation.calls import call
+from ccdm_runner.simulation.observation import Observation
+
+HALF_WIDTH_PER_RADIUS = 1.82
+STATES_PER_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class LETKF(KnowsNoise):
+    """`radius` is in the units of the model's `distance`; the taper there is about exp(-1/2)."""
+
+    radius: float = 4.0
+    needs: ClassVar[tuple[str, ...]] = (*KnowsNoise.needs, "distance")
+    search: ClassVar[SearchSpace] = {
+        "inflation": (1.0, 1.01, 1.02, 1.04, 1.07, 1.1),
+        "radius": (1.0, 2.0, 3.0, 5.0, 8.0, 16.0),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("filter.radius", self.radius, above=0)
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        signal, innovation = signal_and_innovation(members, observation)
+        mean = members.mean(axis=0)
+        anomalies = members - mean
+        p = len(observation.row)
+        column_of = np.full(p, -1)
+        column_of[observation.present] = np.arange(len(innovation))
+        for states, near, taper in _blocks(observation.model.distance, len(mean), p, self.radius):
+            present = column_of[near] >= 0
+            if present.any():
+                columns = column_of[near[present]]
+                analysis = local_analysis(anomalies[:, states], signal[:, columns], taper[present])
+                mean[states] += innovation[columns] @ analysis.gain
+                anomalies[:, states] = analysis.anomalies
+        return Update(mean + self.inflation * rotate(anomalies, rng), {})
+
+
+def gaspari_cohn(z: Array) -> Array:
+    """The fifth-order taper of Gaspari and Cohn (1999) at z half-widths: 1 at 0, and 0 from 2 on."""
+    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
+    far = np.clip(z, 1, 2)
+    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], far) - 2 / (3 * far)
+    return np.where(z <= 1, inner, np.where(z < 2, outer.clip(min=0), 0.0))
+
+
+@functools.lru_cache(maxsize=1)
+def _blocks(
+    distance: Callable[[Array, Array], Array], d: int, p: int, radius: float
+) -> list[tuple[slice, Array, Array]]:
+    """For each block of states: its slice, the observations within reach, and their taper."""
+    blocks = []
+    for first in range(0, d, STATES_PER_BLOCK):
+        states = np.arange(first, min(d, first + STATES_PER_BLOCK))
+        distances = np.abs(call("distance", distance, states[None, :], np.arange(p)[:, None]))
+        if distances.shape != (p, len(states)):
+            raise InputError(f"The model's distance returned shape {distances.shape}; expected {p, len(states)}.")
+        half_widths = distances / (HALF_WIDTH_PER_RADIUS * radius)
+        near = np.flatnonzero(half_widths.min(axis=1) < 2)
+        blocks.append((slice(first, first + len(states)), near, gaspari_cohn(half_widths[near])))
+    return blocks

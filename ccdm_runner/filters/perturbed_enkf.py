@@ -1,0 +1,28 @@
+"""The ensemble Kalman filter with perturbed observations and a known R (Burgers et al., 1998)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.filters.gaussian import KnowsNoise, signal_and_innovation
+from ccdm_runner.filters.protocol import Memory, Update
+from ccdm_runner.simulation.observation import Observation
+
+
+@dataclass(frozen=True)
+class PerturbedEnKF(KnowsNoise):
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        signal, innovation = signal_and_innovation(members, observation)
+        n, q = signal.shape
+        root = math.sqrt(n - 1)
+        anomalies = members - members.mean(axis=0)
+        if q <= n:
+            gain = np.linalg.solve(signal.T @ signal + np.eye(q), signal.T @ anomalies) / root
+        else:
+            gain = signal.T @ np.linalg.solve(signal @ signal.T + np.eye(n), anomalies) / root
+        # Centred perturbations leave the mean's update free of their sampling error.
+        perturbations = rng.standard_normal((n, q))
+        anomalies += (perturbations - perturbations.mean(axis=0) - root * signal) @ gain
+        return Update(members.mean(axis=0) + innovation @ gain + self.inflation * anomalies, {})

@@ -1,0 +1,51 @@
+"""What a filter is."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+from ccdm_runner import catalogue
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError
+from ccdm_runner.model import Model
+from ccdm_runner.simulation.observation import Observation
+
+#: What a filter carries between cycles. It holds only arrays, so that a checkpoint needs no pickle.
+Memory = dict[str, Array]
+#: The values that `ccdm-tune` tries for each setting.
+SearchSpace = dict[str, tuple[float, ...]]
+
+
+class Update(NamedTuple):
+    #: Equally weighted members, (n, d).
+    members: Array
+    #: Numbers for the cycle's row of metrics, such as `ess`.
+    details: dict[str, float]
+
+
+class Filter(Protocol):
+    """A frozen dataclass of settings, whose fields are the keys of its YAML file.
+
+    It may also have `search`, a `SearchSpace`, and `workspace(n, d, p)`, the count of numbers that an
+    update holds beyond a few copies of the ensemble.
+    """
+
+    #: The optional attributes of `Model` that the filter uses.
+    needs: ClassVar[tuple[str, ...]]
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        """Condition the forecast `members` (n, d), left unchanged, on the observation."""
+
+
+def require_offered(filter: Filter, model: Model) -> None:
+    """Refuse a filter that needs what the model does not offer, and name those that would work."""
+
+    def lacking(needs: tuple[str, ...]) -> list[str]:
+        return [need for need in needs if getattr(model, need) is None]
+
+    if missing := lacking(filter.needs):
+        classes = {name: catalogue.find_class("filter", name) for name in catalogue.names("filter")}
+        name = next((name for name, kind in classes.items() if isinstance(filter, kind)), type(filter).__name__)
+        usable = [name for name, kind in classes.items() if not lacking(kind.needs)]
+        raise InputError(
+            f"filter={name} needs the model's {' and '.join(missing)}, which this model does not offer.\n"
+            f"Filters that work with it: {', '.join(usable)}."
+        )

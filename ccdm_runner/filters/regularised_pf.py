@@ -1,0 +1,42 @@
+"""A particle filter that jitters the copies made by resampling (after Musso, Oudjane and Le Gland, 2001)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.checks import require_number
+from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
+from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.weights import effective_size, normalised, strongest_power, systematic
+
+# A covariance from fewer members than this would let the ensemble collapse for good.
+FEWEST_FOR_COVARIANCE = 5
+
+
+@dataclass(frozen=True)
+class RegularisedPF:
+    """`jitter` multiplies Scott's bandwidth, N^(-1 / (d + 4)) standard deviations of the posterior."""
+
+    jitter: float = 1.0
+    needs: ClassVar[tuple[str, ...]] = ("log_likelihood",)
+    search: ClassVar[SearchSpace] = {"jitter": (0.1, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0)}
+
+    def __post_init__(self) -> None:
+        require_number("filter.jitter", self.jitter, minimum=0)
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        n, d = members.shape
+        log_weights = observation.log_likelihood(members)
+        weights = normalised(log_weights)
+        chosen = systematic(weights, n, rng)
+
+        shape = normalised(strongest_power(log_weights, min(FEWEST_FOR_COVARIANCE, n / 2)) * log_weights)
+        unbiased = shape / max(1 - shape @ shape, 1 / n)
+        root = np.linalg.qr(np.sqrt(unbiased)[:, None] * (members - shape @ members), mode="r")
+        is_copy = np.diff(chosen, prepend=-1) == 0
+        updated = members[chosen]
+        noise = rng.standard_normal((is_copy.sum(), len(root))) @ root
+        updated[is_copy] += self.jitter * n ** (-1 / (d + 4)) * noise
+        return Update(updated, {"ess": effective_size(weights)})

@@ -1,0 +1,19 @@
+"""The paper's bootstrap particle filter: the true likelihood, and multinomial resampling in every cycle."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.filters.protocol import Memory, Update
+from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.weights import effective_size, normalised
+
+
+@dataclass(frozen=True)
+class SIR:
+    needs: ClassVar[tuple[str, ...]] = ("log_likelihood",)
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        weights = normalised(observation.log_likelihood(members))
+        copies = rng.multinomial(len(members), weights)
+        return Update(members.repeat(copies, axis=0), {"ess": effective_size(weights)})

@@ -1,0 +1,114 @@
+"""What a model is: three samplers, and optional knowledge that some filters need."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.checks import require_integer, require_number
+from ccdm_runner.errors import InputError
+
+SIGNATURES = {
+    "initial": "initial(n, rng)",
+    "step": "step(x, t0, t1, rng)",
+    "observe": "observe(x, t, rng)",
+    "log_likelihood": "log_likelihood(x, y, t)",
+    "observe_mean": "observe_mean(x, t)",
+    "distance": "distance(states, observed)",
+}
+REQUIRED = ("initial", "step", "observe")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A simulator and its measurements, for n members, d states and p observed components.
+
+    Attributes:
+        initial: `(n, rng) -> (n, d)`, draws of the state at `t0`.
+        step: `(x, t0, t1, rng) -> (n, d)`, moves the members `x` (n, d), noise included.
+        observe: `(x, t, rng) -> (n, p)`, one noisy draw for each row of `x`.
+        t0: the time that `initial` describes; by default the first observation's.
+        state_names: d names for the results; by default x1, x2, ...
+        bounds: `(low, high)`, each a number, d numbers or None.
+        log_likelihood: `(x, y, t) -> (n,)`, where NaN in `y` (p,) means missing.
+        observe_mean: `(x, t) -> (n, p)`, the observation without its noise.
+        noise_covariance: R, as one variance, p variances or a (p, p) matrix.
+        distance: `(states, observed) -> distances` between index arrays that broadcast together.
+        batches: the calls of `step` in a cycle, and so the most workers that can share a forecast.
+    """
+
+    initial: Callable[[int, Generator], Array]
+    step: Callable[[Array, float, float, Generator], Array]
+    observe: Callable[[Array, float, Generator], Array]
+    t0: float | None = None
+    state_names: Sequence[str] | None = None
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None
+    log_likelihood: Callable[[Array, Array, float], Array] | None = None
+    observe_mean: Callable[[Array, float], Array] | None = None
+    noise_covariance: ArrayLike | None = None
+    distance: Callable[[Array, Array], Array] | None = None
+    batches: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, signature in SIGNATURES.items():
+            function = getattr(self, name)
+            if not callable(function) and (name in REQUIRED or function is not None):
+                raise InputError(f"The model's {name} must be a function {signature}, not {function!r}.")
+        if self.t0 is not None:
+            require_number("t0", self.t0)
+        if self.batches is not None:
+            require_integer("batches", self.batches, 1)
+
+
+def state_names(model: Model, d: int) -> list[str]:
+    if model.state_names is None:
+        return [f"x{index + 1}" for index in range(d)]
+    given = [model.state_names] if isinstance(model.state_names, str) else model.state_names
+    names = [str(name) for name in given]
+    if len(names) != d or len(set(names)) != d:
+        raise InputError(f"state_names must hold {d} different names, one for each state, but is {names}.")
+    return names
+
+
+def limits(model: Model, d: int) -> tuple[Array, Array] | None:
+    """The model's bounds as two arrays (d,), infinite where a side is open."""
+    if model.bounds is None:
+        return None
+
+    def side(given: object, open_end: float) -> Array:
+        values = np.broadcast_to(np.asarray(given, dtype=object), d)
+        return np.array([open_end if value is None else value for value in values], dtype=float)
+
+    try:
+        given_low, given_high = model.bounds
+        low, high = side(given_low, -np.inf), side(given_high, np.inf)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds must be (low, high), each a number, {d} numbers or None, but is {model.bounds!r}."
+        ) from None
+    if not (low <= high).all():
+        raise InputError(f"bounds must have low <= high for every state, but is {model.bounds!r}.")
+    return low, high
+
+
+def noise_matrix(model: Model, p: int) -> Array:
+    """The model's R: its diagonal (p,) when that is all of it, else the matrix (p, p)."""
+    try:
+        given = np.asarray(model.noise_covariance, dtype=float)
+        noise = np.broadcast_to(given, (p, p) if given.ndim == 2 else (p,))
+        if noise.ndim == 2:
+            np.linalg.cholesky(noise)
+            usable = np.allclose(noise, noise.T)
+        else:
+            usable = bool((noise > 0).all())
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError(
+            f"noise_covariance must be a positive variance, {p} of them, "
+            f"or a symmetric positive definite matrix of shape ({p}, {p})."
+        )
+    is_diagonal = noise.ndim == 2 and np.count_nonzero(noise) == p
+    return np.diagonal(noise) if is_diagonal else noise

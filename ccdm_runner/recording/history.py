@@ -1,0 +1,47 @@
+"""The rows that a run has produced so far."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+
+Record = Mapping[str, float | Array]
+
+
+@dataclass
+class History:
+    """Named columns with a number or an array for each cycle, NaN where a cycle gave none."""
+
+    capacity: int
+    length: int = 0
+    #: Sums over the cycles, for what would be too large to keep cycle by cycle.
+    totals: dict[str, Array] = field(default_factory=dict)
+    _columns: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def restored(cls, capacity: int, columns: Mapping[str, Array], totals: dict[str, Array]) -> "History":
+        history = cls(capacity, len(columns.get("k", ())), totals)
+        for name, values in columns.items():
+            history._new_column(name, values.shape[1:])[: len(values)] = values
+        return history
+
+    def append(self, record: Record) -> None:
+        for name, value in record.items():
+            column = self._columns.get(name)
+            if column is None:
+                column = self._new_column(name, np.shape(value))
+            column[self.length] = value
+        self.length += 1
+
+    def add(self, name: str, values: Array) -> None:
+        self.totals[name] = self.totals.get(name, 0) + values
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {name: values[: self.length] for name, values in self._columns.items()}
+
+    def _new_column(self, name: str, shape: tuple[int, ...]) -> Array:
+        self._columns[name] = np.full((self.capacity, *shape), np.nan)
+        return self._columns[name]

@@ -1,0 +1,68 @@
+"""What `assimilate` returns, and the tables that are made of a history."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STATE_COLUMNS = {"mean": "mean", "sd": "sd", "q05": "q05", "q95": "q95", "truth": "true"}
+OBSERVATION_COLUMNS = {
+    "observed": "observed",
+    "predicted_mean": "mean",
+    "predicted_q05": "q05",
+    "predicted_q95": "q95",
+    "observed_set_aside": "set_aside",
+}
+
+
+def by_name(columns: Mapping[str, Array], names: Sequence[str], suffixes: Mapping[str, str]) -> dict[str, Array]:
+    """Columns `NAME_suffix` (K,) from recorded arrays (K, len(names))."""
+    return {
+        f"{name}_{suffix}": columns[recorded][:, index]
+        for index, name in enumerate(names)
+        for recorded, suffix in suffixes.items()
+        if recorded in columns
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The estimate after each of K cycles.
+
+    Attributes:
+        times: (K,), numbers or dates, as they were given.
+        mean, sd, q05, q95: (K, d), of the members after each update.
+        ensemble: (n, d), the members after the last cycle.
+        state_names: d names.
+        status: "ok", or "diverged" or "failed", in which case the arrays end early.
+        summary: the run's scores, under the names of `summary.csv`.
+        metrics: arrays (K,), under the names of `metrics.csv`.
+        warnings: what the checks found, in words.
+        forecast: the same for the steps past the data, if any were asked for.
+    """
+
+    times: Array
+    mean: Array
+    sd: Array
+    q05: Array
+    q95: Array
+    ensemble: Array
+    state_names: list[str]
+    status: str
+    summary: dict[str, Any]
+    metrics: dict[str, Array] = field(repr=False)
+    warnings: list[str]
+    forecast: "Result | None" = None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The table of `estimate.csv`: k, time, and NAME_mean, NAME_sd, NAME_q05, NAME_q95."""
+        import pandas as pd
+
+        states = by_name(vars(self), self.state_names, STATE_COLUMNS)
+        return pd.DataFrame({"k": np.asarray(self.metrics["k"], dtype=int), "time": self.times, **states})

@@ -1,0 +1,120 @@
+"""Means and standard errors over seeds, for each configuration of a sweep."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ccdm_runner.io.runs import StoredRun, flattened, varying_keys
+from ccdm_runner.report.formats import Table, plus_minus
+
+TRUTH_METRICS = ("w2", "rmse", "spread", "crps", "coverage90")
+FORECAST_METRICS = ("forecast_score", "forecast_crps", "forecast_coverage90")
+STATUSES = ("diverged", "failed", "unfinished")
+NOT_GROUPED_BY = ("seed", "plots", "estimate", "ensembles")
+
+
+class Mean(NamedTuple):
+    value: float | None
+    #: The standard error; None with fewer than two values.
+    error: float | None
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Mean":
+        error = statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None
+        return cls(statistics.fmean(values) if values else None, error)
+
+    def __str__(self) -> str:
+        return plus_minus(*self)
+
+
+@dataclass(frozen=True)
+class Group:
+    """The runs of one configuration."""
+
+    settings: dict[str, Any]
+    runs: list[StoredRun]
+
+    @property
+    def scored(self) -> list[dict[str, Any]]:
+        """The summaries that go into the means. A diverged run counts with the cycles that it reached."""
+        return [run.summary for run in self.runs if run.summary and run.status != "failed"]
+
+    def values(self, metric: str) -> list[float]:
+        return [summary[metric] for summary in self.scored if summary.get(metric) is not None]
+
+    def mean(self, metric: str) -> Mean:
+        return Mean.of(self.values(metric))
+
+    def count(self, status: str) -> int:
+        return sum(run.status == status for run in self.runs)
+
+
+@dataclass(frozen=True)
+class Means:
+    #: The keys that tell the groups apart.
+    keys: list[str]
+    groups: list[Group]
+
+    def has(self, metric: str) -> bool:
+        return any(group.values(metric) for group in self.groups)
+
+    @property
+    def error_metric(self) -> str:
+        """The measure of error that every scored group has: W2, else RMSE, else the forecast score."""
+        scored = [group for group in self.groups if group.values("spread")]
+        return next((name for name in ("w2", "rmse") if scored and all(g.values(name) for g in scored)), "forecast_score")
+
+    def records(self) -> list[dict[str, Any]]:
+        metrics = [name for name in (*TRUTH_METRICS, *FORECAST_METRICS, "seconds") if self.has(name)]
+        return [
+            {key: group.settings.get(key) for key in self.keys}
+            | {name + suffix: part for name in metrics for suffix, part in zip(("", "_se"), group.mean(name), strict=True)}
+            | {"seeds": len(group.scored)}
+            | {status: group.count(status) for status in STATUSES}
+            for group in self.groups
+        ]
+
+    def display(self) -> Table:
+        metrics = [name for name in (TRUTH_METRICS if self.has("rmse") else FORECAST_METRICS) if self.has(name)]
+        if self.has("rmse") and self.has("forecast_score"):
+            metrics.append("forecast_score")
+        counts = [status for status in STATUSES if status == "diverged" or any(g.count(status) for g in self.groups)]
+        rows = [
+            [
+                *(shown(key, group.settings.get(key)) for key in self.keys),
+                *(str(group.mean(name)) for name in metrics),
+                str(len(group.scored)),
+                *(str(group.count(status)) for status in counts),
+            ]
+            for group in self.groups
+        ]
+        return [[*(key.removeprefix("filter.") for key in self.keys), *metrics, "seeds", *counts], *rows]
+
+
+def shown(key: str, value: Any) -> str:
+    if value is None:
+        return ""
+    return Path(value).name if key in ("model", "data") else str(value)
+
+
+def aggregate(runs: Sequence[StoredRun]) -> Means:
+    grouped: dict[frozenset[tuple[str, Any]], list[StoredRun]] = defaultdict(list)
+    for run in runs:
+        grouped[frozenset(item for item in flattened(run.settings) if item[0] not in NOT_GROUPED_BY)].append(run)
+    groups = [Group(dict(flattened(members[0].settings)), members) for members in grouped.values()]
+    varying = [key for key in varying_keys([group.settings for group in groups]) if key not in NOT_GROUPED_BY]
+    # What a system or an experiment brings with it needs no column of its own.
+    for leader in ("experiment", "system", "observation"):
+        if leader in varying:
+            varying = [key for key in varying if key in (leader, "N", "filter") or not _follows(key, leader, groups)]
+    keys = [key for key in varying if key not in ("filter", "N") and not key.startswith("filter.")]
+    return Means([*keys, "filter", "N", *(key for key in varying if key.startswith("filter."))], groups)
+
+
+def _follows(key: str, leader: str, groups: list[Group]) -> bool:
+    pairs = {(group.settings.get(leader), group.settings.get(key)) for group in groups}
+    return len(pairs) == len({first for first, _ in pairs})

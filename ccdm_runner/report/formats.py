@@ -1,0 +1,77 @@
+"""One table as terminal text, Markdown and LaTeX. Whatever the cells hold stays text."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ccdm_runner.io.files import write_records, write_text
+
+#: The header, and then the rows.
+Table = Sequence[Sequence[str]]
+
+LATEX_SIGNS = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "≤": r"$\leq$",
+    "×": r"$\times$",
+    "σ": r"$\sigma$",
+    "–": "--",
+}
+
+
+class Bold(str):
+    """A cell to be set in bold."""
+
+
+def plus_minus(mean: float | None, error: float | None) -> str:
+    """A mean and its standard error, to three significant digits or three decimals."""
+    if mean is None:
+        return ""
+    if abs(mean) >= 1e6 or 0 < abs(mean) < 1e-3:
+        form = ".2e"
+    else:
+        magnitude = math.floor(math.log10(abs(mean))) if mean else 0
+        form = f".{max(0, 3 - magnitude if magnitude >= 0 else 2 - magnitude)}f"
+    return f"{mean:{form}}" + ("" if error is None else f" ± {error:{form}}")
+
+
+def as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def as_markdown(table: Table) -> str:
+    def cell(text: str) -> str:
+        escaped = re.sub(r"([\\|*$`<\[]|\b_|_\b)", r"\\\1", text)
+        return f"**{escaped}**" if isinstance(text, Bold) else escaped
+
+    lines = [f"| {' | '.join(map(cell, row))} |" for row in table]
+    return "\n".join([lines[0], "|" + "---|" * len(table[0]), *lines[1:]]) + "\n"
+
+
+def as_latex(table: Table) -> str:
+    def cell(text: str) -> str:
+        escaped = text.translate(str.maketrans(LATEX_SIGNS))
+        return f"\\textbf{{{escaped}}}" if isinstance(text, Bold) else escaped
+
+    header, *rows = (" & ".join(map(cell, row)) + r" \\" for row in table)
+    begin = f"\\begin{{tabular}}{{{'l' * len(table[0])}}}"
+    return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]) + "\n"
+
+
+def write_table(stem: Path, records: Sequence[Mapping[str, Any]], table: Table, caption: str = "") -> None:
+    """Write STEM.csv from the records, with every digit, and STEM.md and STEM.tex from the table."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    write_records(stem.with_suffix(".csv"), records)
+    write_text(stem.with_suffix(".md"), (f"{caption}\n\n" if caption else "") + as_markdown(table))
+    write_text(stem.with_suffix(".tex"), "".join(f"% {line}\n" for line in caption.splitlines()) + as_latex(table))

@@ -1,0 +1,1 @@
+"""Measures of an ensemble against the truth, an observation or a reference."""

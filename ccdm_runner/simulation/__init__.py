@@ -1,0 +1,1 @@
+"""Calling a model: checked, in batches, on any executor."""

@@ -1,0 +1,114 @@
+"""The forecast of a whole ensemble, with the same numbers in series and on any executor."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import Diverged, ModelError
+from ccdm_runner.model import Model
+from ccdm_runner.simulation.adapters import PerMember
+from ccdm_runner.simulation.calls import as_rows, call
+
+# Fixed, not taken from the executor: the batches decide which random numbers a member gets.
+DEFAULT_BATCHES = 8
+
+
+class Forecast(NamedTuple):
+    members: Array
+    replaced: int
+    #: The first failure's message, when members were replaced.
+    failure: str | None
+
+
+class _Portable:
+    """A function that reaches other processes even when it is a lambda or a closure."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "_Portable"], tuple[bytes]]:
+        import cloudpickle
+
+        return _unpack, (cloudpickle.dumps(self.function),)
+
+
+def _unpack(packed: bytes) -> _Portable:
+    import cloudpickle
+
+    return _Portable(cloudpickle.loads(packed))
+
+
+@dataclass(frozen=True)
+class _Batch:
+    step: _Portable
+    members: Array
+    t0: float
+    t1: float
+    seed: int
+    position: tuple[int, ...]
+
+
+def _simulate(batch: _Batch) -> tuple[Array, ModelError | None]:
+    """The moved members, NaN where the model raised, and the first such error."""
+    rng = generator(batch.seed, Stream.FORECAST, *batch.position)
+    try:
+        moved = call("step", batch.step.function, batch.members, batch.t0, batch.t1, rng)
+    except ModelError as error:
+        if len(batch.members) == 1:
+            return np.full_like(batch.members, np.nan), error
+        # One member must not take its batch with it, so each is tried alone.
+        alone = [
+            _simulate(_Batch(batch.step, member[None], batch.t0, batch.t1, batch.seed, (*batch.position, i)))
+            for i, member in enumerate(batch.members)
+        ]
+        return _joined(alone)
+    return as_rows("step", moved, *batch.members.shape), None
+
+
+def _joined(parts: list[tuple[Array, ModelError | None]]) -> tuple[Array, ModelError | None]:
+    members = parts[0][0] if len(parts) == 1 else np.concatenate([moved for moved, _ in parts])
+    return members, next((error for _, error in parts if error is not None), None)
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Moves ensembles with a model.
+
+    `max_failed` is the share of members that may fail in a cycle and be replaced by copies of others.
+    It is None for a built-in system, which fails only on members that a filter has blown up.
+    """
+
+    model: Model
+    seed: int
+    max_failed: float | None
+    executor: Executor | None = None
+
+    def __call__(self, members: Array, t0: float, t1: float, k: int) -> Forecast:
+        n = len(members)
+        count = min(n, self.model.batches or (n if isinstance(self.model.step, PerMember) else DEFAULT_BATCHES))
+        step = _Portable(self.model.step)
+        edges = pairwise(n * index // count for index in range(count + 1))
+        batches = [_Batch(step, members[a:b], t0, t1, self.seed, (k, i)) for i, (a, b) in enumerate(edges)]
+        mapper = self.executor.map if self.executor and count > 1 else map
+        moved, error = _joined(list(mapper(_simulate, batches)))
+        if np.isfinite(moved).all():
+            return Forecast(moved, 0, None)
+        if self.max_failed is None:
+            raise Diverged("the forecast is not finite")
+
+        failed = ~np.isfinite(moved).all(axis=1)
+        failures = int(failed.sum())
+        cause = str(error or "The model's step returned NaN or infinite values.")
+        if failures > self.max_failed * n or failures == n:
+            raise ModelError(
+                f"{failures} of {n} members failed between t={t0:g} and t={t1:g} "
+                f"(max_failed={self.max_failed:g}).\n{cause}"
+            ) from (error.__cause__ if error else None)
+        rng = generator(self.seed, Stream.FORECAST, k, count)
+        moved[failed] = rng.choice(moved[~failed], failures, replace=failures > n - failures)
+        return Forecast(moved, failures, cause)

@@ -1,0 +1,1 @@
+"""The built-in dynamics, one file a system."""

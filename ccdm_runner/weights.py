@@ -1,0 +1,40 @@
+"""Weights of members, and drawing members by them."""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+
+
+def normalised(log_weights: Array) -> Array:
+    """Weights (n,) that sum to 1. They are equal when no member is possible at all."""
+    largest = log_weights.max()
+    if largest == -np.inf:
+        return np.full(len(log_weights), 1 / len(log_weights))
+    weights = np.exp(log_weights - largest)
+    return weights / weights.sum()
+
+
+def effective_size(weights: Array) -> float:
+    return float(1 / (weights @ weights))
+
+
+def systematic(weights: Array, count: int, rng: Generator) -> Array:
+    """`count` ascending indices, each drawn within one of its expected number of times."""
+    edges = np.cumsum(weights)
+    points = (rng.random() + np.arange(count)) * (edges[-1] / count)
+    return np.searchsorted(edges, points, side="right").clip(max=len(weights) - 1)
+
+
+def strongest_power(log_weights: Array, wanted_size: float, most: float = 1.0) -> float:
+    """The largest power up to `most` at which the weights keep an effective size of `wanted_size`."""
+
+    def suffices(power: float) -> bool:
+        return effective_size(normalised(power * log_weights)) >= wanted_size
+
+    if suffices(most):
+        return most
+    low, high = np.log(most) - 30, np.log(most)
+    for _ in range(11):
+        middle = (low + high) / 2
+        low, high = (middle, high) if suffices(np.exp(middle)) else (low, middle)
+    return float(np.exp(low))

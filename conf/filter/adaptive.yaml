@@ -1,0 +1,2 @@
+name: adaptive
+draws: 100

@@ -1,0 +1,2 @@
+name: etkf
+inflation: 1.02

@@ -1,0 +1,2 @@
+name: perturbed_enkf
+inflation: 1.02

@@ -1,0 +1,2 @@
+name: regularised_pf
+jitter: 1.0

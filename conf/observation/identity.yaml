@@ -1,0 +1,3 @@
+# Every state, with Gaussian noise.
+name: identity
+variance: 1.0
