@@ -43,10 +43,10 @@ def diffusion_update(
         # -|ŷ - y_i|² / 2 without the term |ŷ|², which would swamp the others for a distant ŷ.
         closeness = unit_y @ target - 0.5 * np.einsum("ij,ij->i", unit_y, unit_y)
         closeness -= closeness.max()
-        width_y = automatic_sigma_y(closeness, y.shape[1]) if sigma_y == "auto" else float(sigma_y)
+        width_y = automatic_sigma_y(closeness) if sigma_y == "auto" else float(sigma_y)
         log_weights = closeness / width_y / width_y
     weights = normalised(log_weights)
-    width_x = automatic_sigma_x(unit_x, weights) if sigma_x == "auto" else min(float(sigma_x), WIDEST_SIGMA)
+    width_x = automatic_sigma_x(weights, x.shape[1]) if sigma_x == "auto" else min(float(sigma_x), WIDEST_SIGMA)
 
     details = {"ess": effective_size(weights), "sigma_x": width_x, "sigma_y": width_y}
     if sampler == "exact":

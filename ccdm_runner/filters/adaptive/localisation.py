@@ -1,0 +1,37 @@
+"""Learns which observations tell about which states, with no geometry."""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.filters.protocol import Memory
+
+MEMORY_CYCLES = 200
+
+
+def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory) -> Array:
+    """A weight (m, d) in [0, 1] for each pair of feature and state, from anomalies (n, d) and (n, m).
+
+    Chance alone gives a squared correlation of 1 / (n - 1). A pair's weight is the share of its running
+    mean square that lies above that.
+    """
+    n, d = anomalies.shape
+    needed = int(slots.max()) + 1 - len(memory.get("pair_cycles", ()))
+    if needed > 0:
+        memory["pair_cycles"] = np.append(memory.get("pair_cycles", ()), np.zeros(needed))
+        memory["pair_squares"] = np.vstack([memory.get("pair_squares", np.zeros((0, d))), np.zeros((needed, d))])
+    cycles = memory["pair_cycles"][slots] = np.minimum(memory["pair_cycles"][slots] + 1, MEMORY_CYCLES)
+    squares = memory["pair_squares"][slots]
+    squares += ((n - 1) * (_unit(signal).T @ _unit(anomalies)) ** 2 - squares) / cycles[:, None]
+    memory["pair_squares"][slots] = squares
+
+    # Among many pairs some look real by luck, the more so while the means are young.
+    chance = 1 + LUCK * np.sqrt(2 / cycles[:, None]) * max(0.0, np.log(len(slots) / n * CROWD))
+    taper = (1 - chance / squares.clip(min=1e-300)).clip(min=0)
+    return taper / taper.max(axis=0).clip(min=FLOOR)
+
+
+LUCK, CROWD, FLOOR = 0.5, 2.0, 0.5
+
+
+def _unit(anomalies: Array) -> Array:
+    return anomalies / np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies)).clip(min=1e-300)
