@@ -92,13 +92,15 @@ def _local_analysis_by_state(anomalies: Array, signal: Array, taper: Array) -> A
 
 
 def rotate(anomalies: Array, rng: Generator) -> Array:
-    """Mix the members at random, keeping their mean of zero and their covariance exactly."""
-    n, d = anomalies.shape
-    if d < n - 1:
-        root = np.linalg.qr(anomalies, mode="r")
-    else:
-        # This reflection moves the mean into the first row, which is therefore zero.
-        root = anomalies[1:] + anomalies[0] / (math.sqrt(n) - 1)
-    directions = rng.standard_normal((n, len(root)))
-    frame, triangle = np.linalg.qr(directions - directions.mean(axis=0))
-    return frame * np.sign(np.diagonal(triangle)) @ root
+    """Mix the members at random, keeping their mean and covariance exactly.
+
+    Shuffles and random phases along the members make an orthogonal map in O(n log n) for each state.
+    It is the same map whatever the states are, so their order and units do not matter.
+    """
+    n = len(anomalies)
+    for _ in range(2):
+        spectrum = np.fft.rfft(anomalies[rng.permutation(n)], axis=0)
+        # The constant wave is the mean, and the shortest one of an even n has to stay real.
+        spectrum[1 : (n + 1) // 2] *= np.exp(2j * np.pi * rng.random(((n - 1) // 2, 1)))
+        anomalies = np.fft.irfft(spectrum, n, axis=0)
+    return anomalies

@@ -12,8 +12,10 @@ SIGNIFICANCE = 3.0
 # No single value counts for more than three standard deviations, so one outlier is no evidence.
 LARGEST_SQUARE = 9.0
 MOST_VARIANCE_FACTOR = 4.0
-SAMPLING = 1.0
-FULL = 0.05
+# The share of the excess that one cycle corrects; the evidence stays for several.
+RESPONSE = 0.3
+# An update that removes this share of a state's variance gets the whole sampling factor.
+FULL_UPDATE = 0.05
 
 
 def evidence_factor(signal: Array, innovation: Array, memory: Memory) -> float:
@@ -38,15 +40,17 @@ def evidence_factor(signal: Array, innovation: Array, memory: Memory) -> float:
     return math.sqrt(min(1 + RESPONSE * beyond_chance / max(sensitivity, 1e-12), MOST_VARIANCE_FACTOR))
 
 
-RESPONSE = 0.3
-
-
-def sampling_factors(prior: Array, posterior: Array) -> Array:
-    """The factor (d,) on each state's posterior anomalies (n, d): up to 1 + 1/n.
+def after_sampling_error(prior: Array, posterior: Array) -> Array:
+    """The posterior members, with each state's anomalies up to 1 + 1/n times as large.
 
     An update by n members removes too much variance. A state that it left alone has lost none, and
     inflating that one in every cycle would make an unobserved constant drift without limit.
     """
-    before, after = (np.einsum("ij,ij->j", anomalies, anomalies) for anomalies in (prior, posterior))
-    removed = 1 - after / before.clip(min=1e-300)
-    return 1 + SAMPLING * (removed / FULL).clip(0, 1) / len(prior)
+    if len(posterior) < 2:
+        return posterior
+    removed = 1 - posterior.var(axis=0, ddof=1) / prior.var(axis=0, ddof=1).clip(min=1e-300)
+    return widened(posterior, 1 + (removed / FULL_UPDATE).clip(0, 1) / len(prior))
+
+
+def widened(members: Array, factor: Array | float) -> Array:
+    return members + (factor - 1) * (members - members.mean(axis=0))

@@ -6,15 +6,21 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.filters.protocol import Memory
 
 MEMORY_CYCLES = 200
+# With this many members for each feature, chance correlations cost less than a taper does.
+MEMBERS_PER_FEATURE = 4
+# A state whose best link is weaker than this is not scaled up to a full one.
+WEAKEST_LINK = 0.5
 
 
-def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory) -> Array:
+def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory) -> Array | None:
     """A weight (m, d) in [0, 1] for each pair of feature and state, from anomalies (n, d) and (n, m).
 
     Chance alone gives a squared correlation of 1 / (n - 1). A pair's weight is the share of its running
-    mean square that lies above that.
+    mean square that lies above that. None means that there are members enough to need no taper.
     """
     n, d = anomalies.shape
+    if n >= MEMBERS_PER_FEATURE * len(slots):
+        return None
     needed = int(slots.max()) + 1 - len(memory.get("pair_cycles", ()))
     if needed > 0:
         memory["pair_cycles"] = np.append(memory.get("pair_cycles", ()), np.zeros(needed))
@@ -25,12 +31,9 @@ def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory)
     memory["pair_squares"][slots] = squares
 
     # Among many pairs some look real by luck, the more so while the means are young.
-    chance = 1 + LUCK * np.sqrt(2 / cycles[:, None]) * max(0.0, np.log(len(slots) / n * CROWD))
+    chance = 1 + np.sqrt(0.5 / cycles[:, None]) * max(0.0, np.log(2 * len(slots) / n))
     taper = (1 - chance / squares.clip(min=1e-300)).clip(min=0)
-    return taper / taper.max(axis=0).clip(min=FLOOR)
-
-
-LUCK, CROWD, FLOOR = 0.5, 2.0, 0.5
+    return taper / taper.max(axis=0).clip(min=WEAKEST_LINK)
 
 
 def _unit(anomalies: Array) -> Array:

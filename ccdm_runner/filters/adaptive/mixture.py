@@ -10,7 +10,10 @@ from ccdm_runner.kalman import global_analysis, local_analysis, rotate
 from ccdm_runner.weights import effective_size, normalised, systematic
 
 WIDTHS_TRIED = 12
-C = dict(silver=0.85, perd=3.0, share=0.25)
+SHARE_OF_SILVERMAN = 0.85
+# The weights must leave this share of the members in effect, and this many for each state.
+KEPT_SHARE = 0.25
+KEPT_PER_STATE = 3
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,13 @@ class Conditional:
     weights: Array
     anomalies: Array
     width: float
-    #: The log density of the observation under this mode, up to a term that all modes share.
-    log_evidence: float
+    #: The log of this mode's posterior mass, up to a term that all modes share.
+    log_mass: float
 
 
 def narrowest_width(n: float, d: int) -> float:
     """A little under Silverman's rule, which is made for densities and not for their conditionals."""
-    return min(1.0, C["silver"] * (4 / (n * (d + 2))) ** (1 / (d + 4)))
+    return min(1.0, SHARE_OF_SILVERMAN * (4 / (n * (d + 2))) ** (1 / (d + 4)))
 
 
 def conditional(members: Array, signal: Array, values: Array, taper: Array | None) -> Conditional:
@@ -45,20 +48,41 @@ def conditional(members: Array, signal: Array, values: Array, taper: Array | Non
     along = right @ innovation
     across = innovation @ innovation - along @ along
 
-    wanted = max(C["share"] * n, C["perd"] * d)
+    wanted = max(KEPT_SHARE * n, KEPT_PER_STATE * d)
     for width in np.linspace(narrowest_width(n, d), 1, WIDTHS_TRIED) if wanted < n else (1.0,):
         shrink, variances = math.sqrt(1 - width**2), 1 + (width * singular) ** 2
         log_weights = -0.5 * (along - shrink * root * singular * left) ** 2 @ (1 / variances)
         weights = normalised(log_weights)
         if effective_size(weights) >= wanted:
             break
-    log_mean = log_weights.max() - math.log(n * weights.max())
-    log_evidence = log_mean - 0.5 * (across + np.log(variances).sum())
+    log_mass = _log_total(log_weights) - 0.5 * (across + np.log(variances).sum())
 
     kernel = width * anomalies, width * signal / root
     gain, posterior = global_analysis(*kernel) if taper is None else local_analysis(*kernel, taper)
     centres = mean + shrink * anomalies + (innovation - shrink * signal) @ gain
-    return Conditional(centres, weights, posterior, float(width), log_evidence)
+    return Conditional(centres, weights, posterior, float(width), log_mass)
+
+
+def weighted(members: Array, log_likelihood: Array) -> Conditional:
+    """The conditional when each member's likelihood (n,) is known: kernels on the weighted members."""
+    n, d = members.shape
+    weights = normalised(log_likelihood)
+    mean = weights @ members
+    width = narrowest_width(effective_size(weights), d)
+    anomalies = np.sqrt(_unbiased(weights) * (n - 1))[:, None] * (members - mean)
+    # These rows sum to zero under sqrt(weights). A reflection makes their plain sum zero instead.
+    axis = np.sqrt(weights) + 1 / math.sqrt(n)
+    anomalies -= 2 * np.outer(axis, axis @ anomalies) / (axis @ axis)
+    centres = mean + math.sqrt(1 - width**2) * (members - mean)
+    return Conditional(centres, weights, width * anomalies, width, _log_total(log_likelihood))
+
+
+def _log_total(log_weights: Array) -> float:
+    return float(log_weights.max() + np.log(np.exp(log_weights - log_weights.max()).sum()))
+
+
+def _unbiased(weights: Array) -> Array:
+    return weights / max(1 - weights @ weights, 1 / len(weights))
 
 
 def draw(mixture: Conditional, count: int, rng: Generator) -> Array:
@@ -69,21 +93,19 @@ def draw(mixture: Conditional, count: int, rng: Generator) -> Array:
         return mean + rotate(mixture.anomalies, rng)
     centres = mixture.centres - mean
     members = centres[systematic(mixture.weights, count, rng)]
-    members += rotate(mixture.anomalies, rng)[np.arange(count) % n] if count <= n else _gaussian(mixture, count, rng)
-    if count > 1:
-        members -= members.mean(axis=0)
+    members += _kernel_draws(mixture.anomalies, count, rng)
+    members -= members.mean(axis=0)
     if count > 2 * d:
-        unbiased = mixture.weights / max(1 - mixture.weights @ mixture.weights, 1 / n)
-        covariance = centres.T * unbiased @ centres + mixture.anomalies.T @ mixture.anomalies / (n - 1)
-        members = _with_covariance(members, covariance)
+        between = centres.T * _unbiased(mixture.weights) @ centres
+        members = _with_covariance(members, between + mixture.anomalies.T @ mixture.anomalies / (n - 1))
     return mean + members
 
 
-def _gaussian(mixture: Conditional, count: int, rng: Generator) -> Array:
-    """Draws from the kernel, as mixtures of its anomalies so that they turn with the variables."""
-    n = len(mixture.anomalies)
-    padded = np.vstack([mixture.anomalies, np.zeros((count - n, mixture.anomalies.shape[1]))])
-    return rotate(padded, rng) * math.sqrt((count - 1) / (n - 1))
+def _kernel_draws(anomalies: Array, count: int, rng: Generator) -> Array:
+    """Nearly Gaussian draws with the anomalies' covariance, made by mixing them."""
+    n = len(anomalies)
+    size = max(n, count)
+    return rotate(np.pad(anomalies, ((0, size - n), (0, 0))), rng)[:count] * math.sqrt((size - 1) / (n - 1))
 
 
 def _with_covariance(anomalies: Array, covariance: Array) -> Array:

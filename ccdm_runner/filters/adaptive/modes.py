@@ -1,4 +1,6 @@
-"""Splits an ensemble where it has clearly come apart."""
+"""Splits an ensemble where it has come apart or is bent, so that each part has kernels of its own shape."""
+
+import math
 
 import numpy as np
 
@@ -8,10 +10,12 @@ from ccdm_runner.arrays import Array
 CLEAR_CUT = 0.8
 FEWEST = 12
 SMALLEST = 2
+FEWEST_PER_STATE = 3
+RIDGE = 1e-10
 
 
 def split_into_modes(members: Array) -> list[Array]:
-    """Groups of indices. A group is cut across its longest axis while that leaves two distinct lumps."""
+    """Groups of indices. A group is cut across its longest axis while that describes it better."""
     groups, pending = [], [np.arange(len(members))]
     scale = members.std(axis=0).clip(min=1e-300)
     while pending:
@@ -25,7 +29,7 @@ def split_into_modes(members: Array) -> list[Array]:
 
 
 def _cut(members: Array) -> tuple[Array, Array] | None:
-    n = len(members)
+    n, d = members.shape
     anomalies = members - members.mean(axis=0)
     along = anomalies @ np.linalg.eigh(anomalies.T @ anomalies)[1][:, -1]
     # The axis has no sign of its own; this one keeps the result free of the variables' order.
@@ -34,6 +38,19 @@ def _cut(members: Array) -> tuple[Array, Array] | None:
     sizes = np.arange(1, n)
     explained = np.cumsum(along[order])[:-1] ** 2 * n / (sizes * (n - sizes))
     size = int(explained.argmax()) + 1
-    if explained[size - 1] <= (CLEAR_CUT + 1 / n) * (along @ along) or min(size, n - size) < SMALLEST:
-        return None
-    return order[:size], order[size:]
+    parts = order[:size], order[size:]
+    smaller = min(size, n - size)
+    apart = smaller >= SMALLEST and explained[size - 1] > (CLEAR_CUT + 1 / n) * (along @ along)
+    return parts if apart or (smaller >= FEWEST_PER_STATE * d and _is_bent(anomalies, parts)) else None
+
+
+def _is_bent(anomalies: Array, parts: tuple[Array, Array]) -> bool:
+    """Whether two Gaussians describe the members better than one, by Schwarz's criterion."""
+    n, d = anomalies.shape
+
+    def log_likelihood(members: Array) -> float:
+        covariance = np.atleast_2d(np.cov(members.T)) + RIDGE * np.eye(d)
+        return len(members) * (math.log(len(members) / n) - np.linalg.slogdet(covariance)[1] / 2)
+
+    gain = sum(log_likelihood(anomalies[part]) for part in parts) - log_likelihood(anomalies)
+    return gain > (d + 1) * (d + 2) / 4 * math.log(n)

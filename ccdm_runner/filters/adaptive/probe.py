@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.kalman import whiten
 from ccdm_runner.simulation.observation import Observation
 
 # This many draws give a noise variance to 4%, and show heavy tails clearly.
@@ -16,7 +17,9 @@ MOST_CORRELATED = 300
 MOST_NUMBERS = 20_000_000
 # The Jarque-Bera statistic, which Gaussian noise exceeds in fewer than one of 10,000 tries.
 GAUSSIAN_LIMIT = 40.0
-#: The predicted observation and one coupled partner, then a second coupled pair.
+# A feature without noise is taken to have this much, relative to the members' variance in it.
+LEAST_NOISE = 1e-8
+# For each member: the loop's own draw, and two coupled pairs.
 FIRST_DRAWS = 5
 
 
@@ -28,6 +31,17 @@ class Sites(NamedTuple):
     noise: Array  # variances (m,) or a covariance (m, m)
     #: Where each of the m features is kept in running averages: j, or p + j for component j's scale.
     slots: Array
+
+    def in_noise_units(self) -> tuple[Array, Array]:
+        """The signal's anomalies (n, m) and the mean's innovation (m,), with noise N(0, I)."""
+        mean, spread = self.signal.mean(axis=0), self.signal.var(axis=0)
+        variances = self.noise if self.noise.ndim == 1 else np.diagonal(self.noise)
+        # A feature in which nothing varies says nothing, whatever its value.
+        silent = (np.ptp(self.signal, axis=0) == 0) & (variances < 1e-24 * mean**2 + 1e-300)
+        floor = np.where(silent, 1.0, LEAST_NOISE * spread)
+        noise = self.noise + (floor if self.noise.ndim == 1 else np.diag(floor))
+        whitened = whiten(np.vstack([self.signal, np.where(silent, mean, self.values)]) - mean, noise)
+        return whitened[:-1], whitened[-1]
 
 
 class Probe(NamedTuple):
@@ -60,9 +74,11 @@ def probe(members: Array, observation: Observation, budget: int, rng: Generator)
         left -= count
         offset = draws.mean(axis=0)
         draws -= offset
-        # Members that do not differ, or a rare event, can pass the test above by chance; not this one.
-        if _looks_gaussian(draws):
-            return Probe(Sites(signal, observation.values - offset, noise_of(draws), observation.present), None)
+        # No noise at all is the limit of Gaussian noise, unless the values are counts of a rare event.
+        exact = (np.ptp(draws, axis=0) == 0) & (signal % 1 != 0).any(axis=0)
+        draws[:, exact] = 0
+        if _looks_gaussian(draws[:, ~exact]):
+            return Probe(Sites(signal, observation.values - offset, _noise_of(draws), observation.present), None)
 
     count = max(2, min(left // n, MOST_NUMBERS // (n * (q + len(centre)))))
     repeats = observation.draw(np.tile(members, (count, 1)), rng).reshape(count, n, q)
@@ -76,12 +92,10 @@ def _looks_gaussian(centred: Array) -> bool:
     skew = np.einsum("ij,ij->j", squares, centred) / len(centred) / np.sqrt(variance)
     kurtosis = np.einsum("ij,ij->j", squares, squares) / len(centred)
     statistic = len(centred) / 6 * (skew**2 + (kurtosis - 3) ** 2 / 4)
-    # A component without noise is the limit of a Gaussian one.
-    noisy = centred.min(axis=0) < centred.max(axis=0)
-    return bool((statistic[noisy] < GAUSSIAN_LIMIT + 10 * math.log(len(variance))).all())
+    return bool((statistic < GAUSSIAN_LIMIT + 10 * math.log(1 + len(variance))).all())
 
 
-def noise_of(centred: Array) -> Array:
+def _noise_of(centred: Array) -> Array:
     """The variances (q,) of centred draws, or their covariance (q, q) if some clearly go together."""
     count, q = centred.shape
     variances = np.einsum("ij,ij->j", centred, centred) / (count - 1)
@@ -120,7 +134,9 @@ def _normal_score_sites(repeats: Array, observation: Observation) -> Sites:
     telling = (ratio[q:] * count > 1 + 4 * math.sqrt(2 / n)) & (ratio[q:] > ratio[:q])
     kept = np.concatenate([np.ones(q, dtype=bool), telling])
     slots = np.concatenate([observation.present, len(observation.row) + observation.present])
-    return Sites(signal[:, kept], values[kept], noise_of(residuals[:, kept]), slots[kept])
+    independent = _noise_of(residuals[: 4 * NOISE_DRAWS, :q]).ndim == 1
+    noise = within[kept] if independent else np.cov(residuals[:, kept].T)
+    return Sites(signal[:, kept], values[kept], noise, slots[kept])
 
 
 def _levels(knots: Array, values: Array) -> Array:

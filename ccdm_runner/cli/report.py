@@ -1,0 +1,83 @@
+"""ccdm-report."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from ccdm_runner.cli.exits import SUCCESS, guarded, warn
+from ccdm_runner.errors import InputError
+from ccdm_runner.io.runs import CONFIG, OVERVIEW, StoredRun, open_run, planned_labels
+from ccdm_runner.report.aggregate import FORECAST_METRICS, Means, aggregate
+from ccdm_runner.report.formats import as_text, write_table
+from ccdm_runner.report.search import Search, find_searches
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    return guarded(_report, words)
+
+
+def _report(words: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser("ccdm-report", description="Tables and figures of a run or a sweep, finished or not.")
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the out of ccdm-run or ccdm-tune, or a folder of them")
+    parser.add_argument(
+        "--metric",
+        choices=("w2", "rmse", "crps", *FORECAST_METRICS[:2]),
+        help="what ranks a search (default: w2, else rmse, else forecast_score)",
+    )
+    options = parser.parse_args(words)
+    folder: Path = options.folder
+    runs = _find_runs(folder)
+    means = aggregate(runs)
+    if options.metric and not means.has(options.metric):
+        raise InputError(f"--metric {options.metric}: no finished run in {folder} has it.")
+
+    print(as_text(means.display()))
+    print("Means ± standard errors over seeds. A diverged run counts with the cycles that it reached.")
+    if waiting := sum(not (folder / label / CONFIG).is_file() for label in planned_labels(folder)):
+        warn(f"The sweep is unfinished: {waiting} planned run(s) have not started.")
+    if len({run.config["fingerprints"]["code"] for run in runs}) > 1:
+        warn("These runs come from more than one version of the code.")
+    write_table(folder / "report", means.records(), means.display())
+    written = ["report.csv", "report.md", "report.tex"]
+    written += report_searches(find_searches(means, options.metric or means.error_metric), folder)
+    written += _other_figures(runs, means, folder)
+    print(f"Written to {folder}: {', '.join(written)}")
+    return SUCCESS
+
+
+def _find_runs(folder: Path) -> list[StoredRun]:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the out of a run or a sweep.")
+    planned = [folder / label for label in planned_labels(folder)]
+    folders = planned or sorted(path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file())
+    runs = [run for candidate in folders or [folder] if (run := open_run(candidate))]
+    if not runs:
+        raise InputError(f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep.")
+    return runs
+
+
+def report_searches(searches: list[Search], folder: Path) -> list[str]:
+    """Name each search's best, and draw its heat map. Returns the files' names."""
+    from ccdm_runner.report.sweep_plots import draw_search
+
+    names = []
+    for number, search in enumerate(searches, start=1):
+        print(search.verdict())
+        if warning := search.edge_warning():
+            warn(warning)
+        names.append("heat_map.png" if len(searches) == 1 else f"heat_map_{number}.png")
+        draw_search(search, folder / names[-1])
+    return names
+
+
+def _other_figures(runs: list[StoredRun], means: Means, folder: Path) -> list[str]:
+    from ccdm_runner.report.overview import draw_overview
+    from ccdm_runner.report.sweep_plots import curves_against_size, draw_against_size
+
+    if curves := curves_against_size(means):
+        draw_against_size(curves, means.error_metric, folder / "error_against_n.png")
+        return ["error_against_n.png"]
+    if runs[0].folder == folder and (folder / "estimate.csv").is_file() and (runs[0].summary or {}).get("cycles"):
+        draw_overview(runs[0], folder / OVERVIEW)
+        return [OVERVIEW]
+    return []

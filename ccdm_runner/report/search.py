@@ -1,0 +1,64 @@
+"""Finds the searches in a sweep: configurations that differ only in their filter's numbers."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from ccdm_runner.report.aggregate import Group, Means, shown
+
+# A setting at its natural limit cannot be improved by a wider grid.
+NATURAL_LIMITS = {"filter.inflation": 1.0}
+
+
+@dataclass(frozen=True)
+class Search:
+    #: What the candidates share, as `key=value` words.
+    title: str
+    keys: list[str]
+    candidates: list[Group]
+    metric: str
+
+    @property
+    def best(self) -> Group:
+        """The lowest mean among those with the fewest broken runs: a run that ended early can look good."""
+        return min(self.candidates, key=lambda g: (g.count("diverged") + g.count("failed"), g.mean(self.metric).value))
+
+    @property
+    def winner(self) -> dict[str, Any]:
+        return {key: self.best.settings[key] for key in self.keys}
+
+    def grid(self, key: str) -> list[Any]:
+        values = {group.settings[key] for group in self.candidates}
+        return sorted(values, key=lambda value: (isinstance(value, str), value))
+
+    @property
+    def edges(self) -> list[str]:
+        """The keys whose best value is the least or the greatest tried."""
+        found = []
+        for key, value in self.winner.items():
+            numbers = [tried for tried in self.grid(key) if not isinstance(tried, str)]
+            if value in numbers[:1] + numbers[-1:] and value != NATURAL_LIMITS.get(key):
+                found.append(key)
+        return found
+
+    def verdict(self) -> str:
+        settings = " ".join(f"{key}={value}" for key, value in self.winner.items())
+        return f"Best for {self.title}: {settings} ({self.metric} {self.best.mean(self.metric)})"
+
+    def edge_warning(self) -> str | None:
+        keys = " and ".join(self.edges)
+        return f"For {self.title}, the best {keys} lies on the edge of the grid. Widen the grid there." if keys else None
+
+
+def find_searches(means: Means, metric: str) -> list[Search]:
+    tuned = [key for key in means.keys if key.startswith("filter.") and key != "filter.sampler"]
+    families: dict[str, list[Group]] = defaultdict(list)
+    for group in means.groups:
+        if group.values(metric):
+            shared = [(key, group.settings.get(key)) for key in means.keys if key not in tuned]
+            families[" ".join(f"{key}={shown(key, value)}" for key, value in shared if value is not None)].append(group)
+    return [
+        Search(title, keys, groups, metric)
+        for title, groups in families.items()
+        if (keys := [key for key in tuned if len({group.settings.get(key) for group in groups}) > 1])
+    ]

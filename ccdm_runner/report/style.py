@@ -1,0 +1,53 @@
+"""What all figures share: colours that colour-blind readers can tell apart, and text that stays text."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from ccdm_runner.io.files import replacing
+
+# The palette of Okabe and Ito. Markers and dashes repeat the distinction for print in grey.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "black", "#777777", "#882255", "#999933")
+MARKERS = "os^DvPX*<>"
+DASHES = ("-", "--", "-.", ":")
+SETTINGS: Any = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "date.converter": "concise",
+}
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+    }
+
+
+@contextmanager
+def figure(path: Path, width: float, height: float) -> Iterator[Figure]:
+    """A figure of this size in inches, saved to `path` when the block ends."""
+    with mpl.rc_context(SETTINGS):
+        drawing = Figure(figsize=(width, height), layout="constrained")
+        yield drawing
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial:
+            drawing.savefig(partial, dpi=130)
+
+
+def shared_legend(drawing: Figure, columns: int = 5) -> None:
+    """One legend under all panels, with each label once."""
+    entries = {}
+    for axes in drawing.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    drawing.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)

@@ -1,0 +1,70 @@
+"""The figures of a sweep: a search's heat map, and error against N."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from ccdm_runner.report.aggregate import Group, Means, shown
+from ccdm_runner.report.search import Search, find_searches
+from ccdm_runner.report.style import figure, line_style, shared_legend
+
+
+def draw_search(search: Search, path: Path) -> None:
+    """A heat map over the first two keys, with the best of any others in each cell."""
+    across, up = search.keys[0], search.keys[1] if len(search.keys) > 1 else None
+    columns, rows = search.grid(across), search.grid(up) if up else [""]
+    errors, broken = np.full((2, len(rows), len(columns)), np.nan)
+
+    def cell(group: Group) -> tuple[int, int]:
+        return rows.index(group.settings[up]) if up else 0, columns.index(group.settings[across])
+
+    for group in sorted(search.candidates, key=lambda group: -(group.mean(search.metric).value or 0)):
+        errors[cell(group)], broken[cell(group)] = group.mean(search.metric).value, group.count("diverged")
+    # A few runs that blew up must not take the whole colour scale.
+    low, high = np.nanmin(errors), min(np.nanmax(errors), 3 * np.nanmin(errors))
+    with figure(path, max(5.5, 2 + 0.75 * len(columns)), 1.5 + 0.5 * len(rows)) as drawing:
+        axes = drawing.subplots()
+        image = axes.imshow(errors, origin="lower", cmap="cividis", aspect="auto", vmin=low, vmax=high)
+        for row, column in np.argwhere(~np.isnan(errors)):
+            text = f"{errors[row, column]:.3g}" + ("†" if broken[row, column] else "")
+            box = {"fill": False, "edgecolor": "white"} if (row, column) == cell(search.best) else None
+            colour = "white" if errors[row, column] <= (low + high) / 2 else "black"
+            axes.text(column, row, text, ha="center", va="center", color=colour, bbox=box)
+        axes.set_xticks(range(len(columns)), map(str, columns))
+        axes.set_yticks(range(len(rows)), map(str, rows))
+        legend = "boxed: best" + ("; †: some diverged" if np.nansum(broken) else "")
+        axes.set(xlabel=across, ylabel=up or "", title=f"{search.title}\n({legend})")
+        drawing.colorbar(image, label=search.metric)
+
+
+def curves_against_size(means: Means) -> dict[str, list[Group]]:
+    """A curve for each configuration that has several N. A search gives its best at each N."""
+    searches = find_searches(means, means.error_metric)
+    beaten = [group for search in searches for group in search.candidates if group is not search.best]
+    keys = [key for key in means.keys if key != "N" and (key == "filter.sampler" or not key.startswith("filter."))]
+    curves = defaultdict(list)
+    for group in means.groups:
+        if group.values(means.error_metric) and not any(group is other for other in beaten):
+            curves[" ".join(shown(key, group.settings.get(key)) for key in keys).strip()].append(group)
+    return {name: groups for name, groups in curves.items() if len(groups) > 1}
+
+
+def plot_against_size(axes: Axes, curves: Mapping[str, Sequence[Group]], metric: str) -> None:
+    for index, (name, groups) in enumerate(curves.items()):
+        points = sorted((group.settings["N"], *group.mean(metric)) for group in groups)
+        sizes, values, errors = np.array(points, dtype=float).T
+        axes.errorbar(sizes, values, errors, label=name, capsize=2, markersize=4, linewidth=1.1, **line_style(index))
+    ticks = sorted({group.settings["N"] for groups in curves.values() for group in groups})
+    axes.set(xscale="log", xlabel="N", ylabel=f"{metric}, mean ± standard error", ylim=(0, None))
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def draw_against_size(curves: Mapping[str, Sequence[Group]], metric: str, path: Path) -> None:
+    with figure(path, 6, 4.2) as drawing:
+        plot_against_size(drawing.subplots(), curves, metric)
+        shared_legend(drawing, 3)
