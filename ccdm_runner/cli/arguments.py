@@ -16,7 +16,13 @@ from ccdm_runner.errors import InputError
 
 TEXT_KEYS = ("out", "config", "model", "data", "time", "dates", "decimal", "encoding", "sheet")
 ALIASES = {"ensemble_size": "N", "hydra.run.dir": "out", "hydra.sweep.dir": "out"}
-SWITCHES = {"-m": "multirun", "--multirun": "multirun", "-h": "help", "--help": "help", "--version": "version"}
+SWITCHES = {
+    "-m": "multirun",
+    "--multirun": "multirun",
+    "-h": "help",
+    "--help": "help",
+    "--version": "version",
+}
 OPTIONS = {
     "--cfg": "cfg",
     "-c": "cfg",
@@ -59,7 +65,9 @@ def parse(words: Sequence[str], always_sweep: bool = False) -> Arguments:
             arguments.flags[OPTIONS[key]] = text or next(remaining, "")
         elif word.startswith("-"):
             known = [*SWITCHES, *OPTIONS]
-            raise InputError(f"{key} is not a known option.{suggestion(key, known)}\nSettings are written key=value.")
+            raise InputError(
+                f"{key} is not a known option.{suggestion(key, known)}\nSettings are written key=value."
+            )
         elif not (key and equals):
             raise InputError(f"{word} is not of the form key=value. See --help for the keys.")
         elif key.lstrip("+").startswith(("hydra/launcher", "hydra.launcher.")):

@@ -41,15 +41,21 @@ def expand(values: Mapping[str, list[Any]], stored: str | None, config_dir: str 
             config = copy.deepcopy(_composed(tuple(groups.items()), config_dir, bool(chosen.get("model"))))
         known |= {key for key, _ in flattened(config)}
         # In a sweep over filters, a setting applies to those that have it.
-        used |= {key for key, value in chosen.items() if _assign(config, key, value)} | (values.keys() - chosen.keys())
+        used |= {key for key, value in chosen.items() if _assign(config, key, value)} | (
+            values.keys() - chosen.keys()
+        )
         configs.append(config)
 
     for key in values.keys() - used:
         group = key.rpartition(".")[0]
         allowed = sorted(name for name in known if name.rpartition(".")[0] == group)
-        owner = f" of {group}={configs[0][group]['name']}" if group in GROUPS and configs[0].get(group) else ""
+        owner = (
+            f" of {group}={configs[0][group]['name']}" if group in GROUPS and configs[0].get(group) else ""
+        )
         listing = f"Allowed: {', '.join(allowed)}." if allowed else "See --help for the keys."
-        raise InputError(f"{key} is not a known key{owner}.{suggestion(key, known) or suggestion(f'filter.{key}', known)}\n{listing}")
+        raise InputError(
+            f"{key} is not a known key{owner}.{suggestion(key, known) or suggestion(f'filter.{key}', known)}\n{listing}"
+        )
     return map(_interpolated, configs)
 
 
@@ -68,7 +74,9 @@ def _take_groups(chosen: dict[str, Any], config_dir: str | None) -> dict[str, st
     for key, group in NUMBER_GROUPS.items():
         if isinstance(chosen.get(key), str):
             if chosen[key] not in options(group):
-                raise InputError(f"{key}={chosen[key]} is not allowed: {key} must be an integer, a list [a,b] or paper.")
+                raise InputError(
+                    f"{key}={chosen[key]} is not allowed: {key} must be an integer, a list [a,b] or paper."
+                )
             groups[group] = chosen.pop(key)
     return groups
 
@@ -83,7 +91,10 @@ def _composed(groups: tuple[tuple[str, str], ...], config_dir: str | None, own_m
     # A user's own model takes nothing from the default system.
     overrides = [f"{group}={option}" for group, option in groups] + (["~system"] if own_model else [])
     # Hydra's own settings are not used, and loading them would take most of the time.
-    overrides += [f"~hydra/{group}" for group in ("output", "launcher", "sweeper", "help", "hydra_help", "hydra_logging", "job_logging")]
+    overrides += [
+        f"~hydra/{group}"
+        for group in ("output", "launcher", "sweeper", "help", "hydra_help", "hydra_logging", "job_logging")
+    ]
     if config_dir:
         overrides.append(f"hydra.searchpath=['file://{Path(config_dir).resolve()}']")
     try:
@@ -99,7 +110,9 @@ def _composed(groups: tuple[tuple[str, str], ...], config_dir: str | None, own_m
     if "experiment" in chosen and "system" in chosen:
         own = _composed((("experiment", chosen["experiment"]),), config_dir, own_model)["system"]["name"]
         if own != config["system"]["name"]:
-            raise InputError(f"experiment={chosen['experiment']} is for system={own}, not system={chosen['system']}.")
+            raise InputError(
+                f"experiment={chosen['experiment']} is for system={own}, not system={chosen['system']}."
+            )
     return config
 
 

@@ -32,8 +32,12 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
         raise InputError(f"{words[0]} needs one launcher: hydra/launcher={' or '.join(LAUNCHERS)}.")
     require_choice("hydra/launcher", names[0], LAUNCHERS)
     extra, plugin = LAUNCHERS[names[0]]
-    if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")):
-        raise InputError(f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"')
+    if not (
+        importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")
+    ):
+        raise InputError(
+            f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"'
+        )
 
     import hydra
 
@@ -41,7 +45,9 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
         with hydra.initialize_config_module("ccdm_runner.conf", job_name="ccdm-run", version_base="1.3"):
             hydra.compose("launch", list(words))
     except hydra.errors.HydraException as error:
-        raise InputError(f"{str(error).splitlines()[0]} The launcher has no such setting, or not such a value.") from None
+        raise InputError(
+            f"{str(error).splitlines()[0]} The launcher has no such setting, or not such a value."
+        ) from None
     return names[0]
 
 
@@ -53,7 +59,9 @@ def launch(runs: Sequence[Run], name: str, words: Sequence[str], jobs: int | Non
     # submitit_local starts every job at once, and each job costs a fraction of a second to set up.
     usual = {"submitit_local": cores, "joblib": 4 * cores, "cores": 4 * cores}.get(name, MOST_JOBS)
     count = min(len(runs), jobs or usual)
-    shares = [[Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)]
+    shares = [
+        [Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)
+    ]
 
     def job(config: Any) -> None:
         for run in shares[config.job]:

@@ -17,8 +17,12 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _report(words: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser("ccdm-report", description="Tables and figures of a run or a sweep, finished or not.")
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the out of ccdm-run or ccdm-tune, or a folder of them")
+    parser = argparse.ArgumentParser(
+        "ccdm-report", description="Tables and figures of a run or a sweep, finished or not."
+    )
+    parser.add_argument(
+        "folder", metavar="DIR", type=Path, help="the out of ccdm-run or ccdm-tune, or a folder of them"
+    )
     parser.add_argument(
         "--metric",
         choices=("w2", "rmse", "crps", *FORECAST_METRICS[:2]),
@@ -49,10 +53,14 @@ def _find_runs(folder: Path) -> list[StoredRun]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the out of a run or a sweep.")
     planned = [folder / label for label in planned_labels(folder)]
-    folders = planned or sorted(path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file())
+    folders = planned or sorted(
+        path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file()
+    )
     runs = [run for candidate in folders or [folder] if (run := open_run(candidate))]
     if not runs:
-        raise InputError(f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep.")
+        raise InputError(
+            f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep."
+        )
     return runs
 
 
@@ -77,7 +85,11 @@ def _other_figures(runs: list[StoredRun], means: Means, folder: Path) -> list[st
     if curves := curves_against_size(means):
         draw_against_size(curves, means.error_metric, folder / "error_against_n.png")
         return ["error_against_n.png"]
-    if runs[0].folder == folder and (folder / "estimate.csv").is_file() and (runs[0].summary or {}).get("cycles"):
+    if (
+        runs[0].folder == folder
+        and (folder / "estimate.csv").is_file()
+        and (runs[0].summary or {}).get("cycles")
+    ):
         draw_overview(runs[0], folder / OVERVIEW)
         return [OVERVIEW]
     return []

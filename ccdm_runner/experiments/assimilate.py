@@ -69,7 +69,11 @@ def assimilate(
     loop = Loop(model, chosen, seed, screen, max_failed, executor)
     progress = Progress(loop.start(n), History(len(series.values)))
     drive(loop, progress, series.rows(), (*METRICS, estimates))
-    future = predict(loop, progress, series.clock.beyond(forecast), p) if forecast and progress.status == "ok" else None
+    future = (
+        predict(loop, progress, series.clock.beyond(forecast), p)
+        if forecast and progress.status == "ok"
+        else None
+    )
 
     names = state_names(model, d)
     result = _result(progress, series.clock, names, future and _result(future, series.clock, names, None))

@@ -66,7 +66,9 @@ def drive(
             for row in rows:
                 state, cycle = loop.advance(progress.state, row.time, row.observed)
                 scene = Scene(cycle, Marginals(cycle.members), row.truth, progress.history, cycle.k > burn_in)
-                progress.history.append({key: value for collect in collectors for key, value in collect(scene).items()})
+                progress.history.append(
+                    {key: value for collect in collectors for key, value in collect(scene).items()}
+                )
                 progress.state = state
                 progress.first_failure = progress.first_failure or cycle.forecast.failure
                 progress.seconds += time.perf_counter() - started
@@ -79,5 +81,10 @@ def drive(
 def predict(loop: Loop, progress: Progress, times: Array, p: int) -> Progress:
     """Run on to `times` with no observations, leaving `progress` as it is."""
     future = Progress(progress.state, History(len(times)))
-    drive(loop, future, (Row(moment, np.full(p, np.nan)) for moment in times.tolist()), (ensemble_metrics, estimates))
+    drive(
+        loop,
+        future,
+        (Row(moment, np.full(p, np.nan)) for moment in times.tolist()),
+        (ensemble_metrics, estimates),
+    )
     return future

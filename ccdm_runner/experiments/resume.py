@@ -22,11 +22,18 @@ class Checkpointer:
         started = time.monotonic()
         if started >= self._due:
             self.save()
-            self._due = time.monotonic() + max(SHORTEST_GAP_SECONDS, GAP_PER_SAVE * (time.monotonic() - started))
+            self._due = time.monotonic() + max(
+                SHORTEST_GAP_SECONDS, GAP_PER_SAVE * (time.monotonic() - started)
+            )
 
     def save(self) -> None:
         progress, state = self._progress, self._progress.state
-        facts = {"k": state.k, "time": state.time, "seconds": progress.seconds, "failure": progress.first_failure}
+        facts = {
+            "k": state.k,
+            "time": state.time,
+            "seconds": progress.seconds,
+            "failure": progress.first_failure,
+        }
         groups = {
             "state": {"members": state.members},
             "memory": state.memory,

@@ -23,7 +23,15 @@ from ccdm_runner.experiments.tables import describe_run, write_tables
 from ccdm_runner.io import fingerprints
 from ccdm_runner.io.files import write_records, write_text, write_yaml
 from ccdm_runner.io.model_file import load_model
-from ccdm_runner.io.runs import CHECKPOINT, CONFIG, FORMAT_VERSION, MESSAGES, RESULT_FILES, SUMMARY, remove_files
+from ccdm_runner.io.runs import (
+    CHECKPOINT,
+    CONFIG,
+    FORMAT_VERSION,
+    MESSAGES,
+    RESULT_FILES,
+    SUMMARY,
+    remove_files,
+)
 from ccdm_runner.recording import collectors
 from ccdm_runner.recording.history import History
 from ccdm_runner.recording.summary import summarise
@@ -75,7 +83,11 @@ def _execute(run: Run, executor: Executor | None, show_progress: bool) -> None:
     loop = Loop(problem.model, filter, settings.seed, settings.screen, max_failed, executor)
     cycles = len(problem.clock.times)
     checkpoint = run.folder / CHECKPOINT
-    progress = restore(checkpoint, cycles) if checkpoint.is_file() else Progress(loop.start(settings.N), History(cycles))
+    progress = (
+        restore(checkpoint, cycles)
+        if checkpoint.is_file()
+        else Progress(loop.start(settings.N), History(cycles))
+    )
     if settings.system:
         _warm_up(settings, problem)
 
@@ -101,7 +113,11 @@ def _execute(run: Run, executor: Executor | None, show_progress: bool) -> None:
     if last.status == "failed":
         messages.append(f"{last.stopped_by}\nThe {progress.state.k} finished cycle(s) are kept.")
     write_tables(run.folder, settings, problem, progress.history, future.history if future else None)
-    outcome = {**summarise(progress.history, settings.burn_in), "seconds": progress.seconds, "status": last.status}
+    outcome = {
+        **summarise(progress.history, settings.burn_in),
+        "seconds": progress.seconds,
+        "status": last.status,
+    }
     _finish(run, len(problem.state_names), outcome, messages)
     if not keeps_checkpoint:
         checkpoint.unlink(missing_ok=True)
@@ -130,5 +146,8 @@ def _collectors(settings: Settings, problem: Problem) -> list[collectors.Collect
 
 def _finish(run: Run, d: int | None, outcome: dict[str, Any], messages: list[str]) -> None:
     if messages:
-        write_text(run.folder / MESSAGES, "\n\n".join(message.strip().replace("\n\n", "\n") for message in messages) + "\n")
+        write_text(
+            run.folder / MESSAGES,
+            "\n\n".join(message.strip().replace("\n\n", "\n") for message in messages) + "\n",
+        )
     write_records(run.folder / SUMMARY, [describe_run(run.settings, d) | outcome])

@@ -60,7 +60,9 @@ class Settings:
         if self.model is None:
             require_integer("d", self.d, 1)
         elif self.reference != "none":
-            raise InputError(f"reference={self.reference} is for the built-in systems. With model= it must be none.")
+            raise InputError(
+                f"reference={self.reference} is for the built-in systems. With model= it must be none."
+            )
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -70,4 +72,7 @@ def defining(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The flat settings that decide a run's numbers, apart from the content of the model and the data."""
     flat = {key: value for key, value in flattened(settings) if key not in (*OUTPUT_KEYS, *SOURCE_KEYS)}
     # 1 and 1.0 are the same setting.
-    return {key: int(value) if isinstance(value, float) and value.is_integer() else value for key, value in flat.items()}
+    return {
+        key: int(value) if isinstance(value, float) and value.is_integer() else value
+        for key, value in flat.items()
+    }

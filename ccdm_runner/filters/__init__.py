@@ -10,4 +10,14 @@ from ccdm_runner.filters.perturbed_enkf import PerturbedEnKF
 from ccdm_runner.filters.regularised_pf import RegularisedPF
 from ccdm_runner.filters.sir import SIR
 
-__all__ = ["CCDM", "ETKF", "LETKF", "SIR", "Adaptive", "Climatology", "EnKF", "PerturbedEnKF", "RegularisedPF"]
+__all__ = [
+    "CCDM",
+    "ETKF",
+    "LETKF",
+    "SIR",
+    "Adaptive",
+    "Climatology",
+    "EnKF",
+    "PerturbedEnKF",
+    "RegularisedPF",
+]

@@ -47,7 +47,9 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None, decimal: str
     rows = [row.lower() if row.lower().startswith("sep=") else row for row in rows]
     separator = rows[0][4] if re.fullmatch("sep=.", rows[0]) else _separator(rows, decimal)
     try:
-        return Cells([Line(number, _split(row, separator)) for number, row in enumerate(rows, 1)], separator, notes)
+        return Cells(
+            [Line(number, _split(row, separator)) for number, row in enumerate(rows, 1)], separator, notes
+        )
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
 
@@ -63,7 +65,10 @@ def _decoded(path: Path, content: bytes, encoding: str | None) -> tuple[str, lis
         if encoding or marked:
             raise InputError(f"{path} cannot be read as {encoding or marked} text: {error}.") from None
         # Only names can differ between code pages, and a few names are too little to tell them apart by.
-        text, notes = content.decode("cp1252", "replace"), ["read as Windows-1252 (if names look wrong, set encoding=)"]
+        text, notes = (
+            content.decode("cp1252", "replace"),
+            ["read as Windows-1252 (if names look wrong, set encoding=)"],
+        )
     if "\0" in text:
         raise InputError(f"{path} is not a text file or an .xlsx workbook. Save it as CSV or .xlsx.")
     return text, notes
@@ -73,7 +78,11 @@ def _split(row: str, separator: str) -> list[str]:
     if separator == " ":
         # A time of day stays with the date before it.
         row = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", " ".join(row.split()))
-    cells = next(csv.reader([row], delimiter=separator, skipinitialspace=True)) if '"' in row else row.split(separator)
+    cells = (
+        next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+        if '"' in row
+        else row.split(separator)
+    )
     return [cell.strip() for cell in cells]
 
 
@@ -84,7 +93,9 @@ def _separator(rows: list[str], decimal: str | None) -> str:
     for separator in "\t;|" + ("" if decimal == "," else ",") + " ":
         split = [_split(row, separator) for row in sample]
         widths = Counter(len(cells) > 1 for cells in split)
-        spaced_decimals = separator == "," and all(re.search(r"\d,\d+ +-?\d|\d +-?\d+,\d+$", row) and ":" not in row for row in sample)
+        spaced_decimals = separator == "," and all(
+            re.search(r"\d,\d+ +-?\d|\d +-?\d+,\d+$", row) and ":" not in row for row in sample
+        )
         if widths[True] > widths[False] and not spaced_decimals:
             return separator
     return "\t"
@@ -97,11 +108,19 @@ def _workbook_lines(path: Path, content: bytes, sheet: str | None) -> list[Line]
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {page.title: list(page.values) for page in book.worksheets if sheet in (None, page.title)}
     except Exception as error:  # the library raises many kinds for a damaged file
-        raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
+        ) from None
     if sheet is not None:
         require_choice(f"{path}: sheet", sheet, book.sheetnames)
-    filled = [name for name, rows in sheets.items() if any(isinstance(v, int | float) for row in rows for v in row)]
+    filled = [
+        name for name, rows in sheets.items() if any(isinstance(v, int | float) for row in rows for v in row)
+    ]
     if len(filled) > 1:
-        raise InputError(f"{path} has numbers in several sheets: {', '.join(filled)}. Choose one with sheet=NAME.")
+        raise InputError(
+            f"{path} has numbers in several sheets: {', '.join(filled)}. Choose one with sheet=NAME."
+        )
     rows = sheets[filled[0]] if filled else next(iter(sheets.values()), [])
-    return [Line(number, ["" if v is None else str(v).strip() for v in row]) for number, row in enumerate(rows, 1)]
+    return [
+        Line(number, ["" if v is None else str(v).strip() for v in row]) for number, row in enumerate(rows, 1)
+    ]

@@ -47,14 +47,22 @@ def find_table(path: Path, lines: list[Line]) -> Table:
     if header is None:
         # A title such as "Station,12" can pass for data, but then a header follows it.
         first_value = next((line for line in rows if looks_like_value(line.cells[0])), rows[0])
-        header = _header([line for line in written if line.number < first_value.number and not _is_data(line)], width)
+        header = _header(
+            [line for line in written if line.number < first_value.number and not _is_data(line)], width
+        )
     start = header.number if header else rows[0].number - 1
     rows = [line for line in rows if line.number > start]
     while len(rows) > 1 and looks_like_value(rows[0].cells[0]) and _starts_with_word(rows[-1]):
         rows.pop()
-    body = [line for line in written if rows[0].number <= line.number <= rows[-1].number and not _is_comment(line)]
+    body = [
+        line for line in written if rows[0].number <= line.number <= rows[-1].number and not _is_comment(line)
+    ]
     if width == 1:  # text next to a single column is likelier a bad value than a note
-        body += [line for line in written if line.number == body[-1].number + 1 and " " not in line.cells[0] and not _is_comment(line)]
+        body += [
+            line
+            for line in written
+            if line.number == body[-1].number + 1 and " " not in line.cells[0] and not _is_comment(line)
+        ]
 
     names = _names(header, width)
     for line in body:
@@ -66,17 +74,27 @@ def find_table(path: Path, lines: list[Line]) -> Table:
             )
     numbers = [line.number for line in body]
     columns = [
-        Column(path, index + 1, name, numbers, [line.cells[index] if index < len(line.cells) else "" for line in body])
+        Column(
+            path,
+            index + 1,
+            name,
+            numbers,
+            [line.cells[index] if index < len(line.cells) else "" for line in body],
+        )
         for index, name in enumerate(names)
     ]
     used = {*numbers, header.number if header else 0}
     empty = [line.number for line in lines if numbers[0] < line.number < numbers[-1] and not any(line.cells)]
     kept = [column for column in columns if column.name or any(column.cells)]
-    return Table(kept, header is not None, [line.number for line in written if line.number not in used], empty)
+    return Table(
+        kept, header is not None, [line.number for line in written if line.number not in used], empty
+    )
 
 
 def _starts_with_word(line: Line) -> bool:
-    return line.cells[0][:1].isalpha() and not looks_like_value(line.cells[0]) and not is_missing(line.cells[0])
+    return (
+        line.cells[0][:1].isalpha() and not looks_like_value(line.cells[0]) and not is_missing(line.cells[0])
+    )
 
 
 def _header(above: list[Line], width: int) -> Line | None:
@@ -89,9 +107,13 @@ def _header(above: list[Line], width: int) -> Line | None:
             cells = [first, *cells[1:]] if first else cells[1:]
         is_units = all(cell.startswith(("[", "(")) or not cell for cell in cells)
         filled = _filled(Line(0, cells))
-        fits = filled == width or (filled > 1 and width - 1 <= len(cells)) or filled == width - 1 == len(cells)
+        fits = (
+            filled == width or (filled > 1 and width - 1 <= len(cells)) or filled == width - 1 == len(cells)
+        )
         if fits and filled and not is_units and not (_is_comment(line) and filled != width):
-            candidates.append((filled == width and not _is_comment(line), not _is_comment(line), Line(line.number, cells)))
+            candidates.append(
+                (filled == width and not _is_comment(line), not _is_comment(line), Line(line.number, cells))
+            )
     return max(candidates)[2] if candidates else None
 
 

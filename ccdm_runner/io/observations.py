@@ -61,13 +61,21 @@ def read_observations(
 
     dated = clock is not None and (clock.holds_dates or compact_dates(clock) or "%" in (dates or ""))
     decimal = decimal or decimal_sign([*observed, *([clock] if clock and not dated else [])], cells.separator)
-    values = {column.name or f"y{index}": numbers(column, decimal) for index, column in enumerate(observed, 1)}
+    values = {
+        column.name or f"y{index}": numbers(column, decimal) for index, column in enumerate(observed, 1)
+    }
     times = _times(clock, dated, dates, decimal) if clock else range(1, len(observed[0].cells) + 1)
 
     import pandas as pd
 
-    frame = pd.DataFrame(values, index=pd.Index(times, name=clock and (clock.name or "time")), dtype=float).sort_index()
-    skipped = [f"{len(table.skipped)} line(s) of text were skipped, from line {table.skipped[0]}"] if table.skipped else []
+    frame = pd.DataFrame(
+        values, index=pd.Index(times, name=clock and (clock.name or "time")), dtype=float
+    ).sort_index()
+    skipped = (
+        [f"{len(table.skipped)} line(s) of text were skipped, from line {table.skipped[0]}"]
+        if table.skipped
+        else []
+    )
     frame.attrs = {"path": str(path), "notes": [*cells.notes, *skipped]}
     return frame
 
@@ -89,7 +97,9 @@ def _refuse_split_decimals(table: Table) -> None:
     """One name over rows such as 1,5 is either R's table with row names, or decimal commas."""
     first = table.columns[0]
     if len(table.columns) == 2 and not first.name and not _counts_rows(first) and not first.holds_dates:
-        raise first.error(0, "this column has no name. If the comma is a decimal sign, set decimal=, and otherwise name it.")
+        raise first.error(
+            0, "this column has no name. If the comma is a decimal sign, set decimal=, and otherwise name it."
+        )
 
 
 def _counts_rows(column: Column) -> bool:
@@ -120,32 +130,55 @@ def _time_column(table: Table, time: str | None) -> tuple[Column | None, list[Co
     if time is not None:
         found = [] if time == "none" else [_named(table, "time", time)]
     else:
-        found = [column for column in table.columns if column.holds_dates or (column.position == 1 and compact_dates(column))]
+        found = [
+            column
+            for column in table.columns
+            if column.holds_dates or (column.position == 1 and compact_dates(column))
+        ]
         # A lone t may be the time, but beside another candidate it is likelier a temperature.
         named = [column for column in table.columns if TIME_NAME.fullmatch(column.name)]
-        found = found or [column for column in named if len(column.name) > 1] or named[: len(table.columns) - 1][:1]
+        found = (
+            found
+            or [column for column in named if len(column.name) > 1]
+            or named[: len(table.columns) - 1][:1]
+        )
         if len(found) > 1:
             raise InputError(
                 f"{found[0].path}: both {found[0].name} and {found[1].name} could be the time.\n"
                 "Name one with time=NAME, and the observed ones with columns=[a,b]."
             )
     others = [column for column in table.columns if column not in found]
-    hours = [column for column in others if all(re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", cell) for cell in column.cells)]
+    hours = [
+        column
+        for column in others
+        if all(re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", cell) for cell in column.cells)
+    ]
     if found and hours and found[0].holds_dates:
-        joined = [f"{day.removesuffix(' 00:00:00')} {'0' * (hour[1] == ':')}{hour}" for day, hour in zip(found[0].cells, hours[0].cells, strict=True)]
-        return dataclasses.replace(found[0], cells=joined), [column for column in others if column is not hours[0]]
+        joined = [
+            f"{day.removesuffix(' 00:00:00')} {'0' * (hour[1] == ':')}{hour}"
+            for day, hour in zip(found[0].cells, hours[0].cells, strict=True)
+        ]
+        return dataclasses.replace(found[0], cells=joined), [
+            column for column in others if column is not hours[0]
+        ]
     return (found[0] if found else None), others
 
 
 def _observed_columns(table: Table, others: list[Column], wanted: str | Sequence[str] | None) -> list[Column]:
     if wanted is not None:
-        observed = [_named(table, "columns", name) for name in ([wanted] if isinstance(wanted, str) else wanted)]
+        observed = [
+            _named(table, "columns", name) for name in ([wanted] if isinstance(wanted, str) else wanted)
+        ]
     else:
         first = table.columns[0]
-        is_index = table.has_header and (not first.name or (first.name.lower() in INDEX_NAMES and _counts_rows(first)))
+        is_index = table.has_header and (
+            not first.name or (first.name.lower() in INDEX_NAMES and _counts_rows(first))
+        )
         observed = [column for column in others if not (is_index and column is first and len(others) > 1)]
     if not observed:
-        raise InputError(f"{table.columns[0].path} has no observed column besides the time. If that is one, set time=none.")
+        raise InputError(
+            f"{table.columns[0].path} has no observed column besides the time. If that is one, set time=none."
+        )
     names = [column.name for column in observed if column.name]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{observed[0].path} has two observed columns named {repeated[0]}. Rename one.")
@@ -159,5 +192,11 @@ def _times(clock: Column, dated: bool, dates: str | None, decimal: str) -> list[
         if moment != moment:
             raise clock.error(row, "the time is missing, and every row needs one.")
         if (earlier := first_row.setdefault(moment, row)) != row:
-            raise clock.error(row, f"the time {clock.cells[row]} is repeated from line {clock.lines[earlier]}.")
-    return [int(moment) for moment in times] if not dated and all(moment.is_integer() for moment in times) else times
+            raise clock.error(
+                row, f"the time {clock.cells[row]} is repeated from line {clock.lines[earlier]}."
+            )
+    return (
+        [int(moment) for moment in times]
+        if not dated and all(moment.is_integer() for moment in times)
+        else times
+    )

@@ -13,7 +13,9 @@ MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<sign>[,.' \u00a0\u202f])\d{3}((?P=sign)\d{3})*([.,]\d*)?")
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-DATE = re.compile(rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?[- ])?{MONTH}[-., ]+\d)", re.IGNORECASE)
+DATE = re.compile(
+    rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?[- ])?{MONTH}[-., ]+\d)", re.IGNORECASE
+)
 LOCAL_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}")
 
 
@@ -57,7 +59,9 @@ def decimal_sign(columns: Sequence[Column], separator: str | None) -> str:
                     doubtful = doubtful or (column, row)
     if doubtful and separator != ";":
         column, row = doubtful
-        raise column.error(row, f"the comma in {column.cells[row]} may be a decimal sign or not. Set decimal=, or decimal=.")
+        raise column.error(
+            row, f"the comma in {column.cells[row]} may be a decimal sign or not. Set decimal=, or decimal=."
+        )
     return "," if doubtful else "."
 
 
@@ -74,13 +78,18 @@ def numbers(column: Column, decimal: str) -> list[float]:
         elif NUMBER.fullmatch(text) and math.isfinite(float(text)):
             values.append(float(text))
         else:
-            raise column.error(row, f"{cell!r} is not a number.\nCorrect it, leave it empty if it is missing, or choose other columns with columns=[a,b].")
+            raise column.error(
+                row,
+                f"{cell!r} is not a number.\nCorrect it, leave it empty if it is missing, or choose other columns with columns=[a,b].",
+            )
     return values
 
 
 def compact_dates(column: Column) -> bool:
     """Whether the cells are YYYYMMDD, and not just large numbers."""
-    return all(re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in column.cells)
+    return all(
+        re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in column.cells
+    )
 
 
 def parse_dates(column: Column, order: str | None) -> list[datetime]:
@@ -109,11 +118,17 @@ def parse_dates(column: Column, order: str | None) -> list[datetime]:
 
 
 def _day_comes_first(column: Column) -> bool:
-    pairs = {row: (int(found[1]), int(found[2])) for row, cell in enumerate(column.cells) if (found := LOCAL_DATE.match(cell))}
+    pairs = {
+        row: (int(found[1]), int(found[2]))
+        for row, cell in enumerate(column.cells)
+        if (found := LOCAL_DATE.match(cell))
+    }
     for first, second in pairs.values():
         if max(first, second) > 12:
             return first > 12
     for row, (first, second) in pairs.items():
         if first != second:
-            raise column.error(row, f"day and month are ambiguous in {column.cells[row]}. Set dates=dmy or dates=mdy.")
+            raise column.error(
+                row, f"day and month are ambiguous in {column.cells[row]}. Set dates=dmy or dates=mdy."
+            )
     return False

@@ -61,7 +61,10 @@ def forecast_metrics(scene: Scene) -> Record:
         change = np.abs(row - last)
         history.add("forecast_error", np.where(np.isnan(change), 0, crps))
         history.add("persistence_error", np.fmax(change, 0))
-    return {"forecast_crps": _mean(crps[used]), "forecast_coverage90": _mean(cycle.predicted.covers(row)[used])}
+    return {
+        "forecast_crps": _mean(crps[used]),
+        "forecast_coverage90": _mean(cycle.predicted.covers(row)[used]),
+    }
 
 
 def truth_metrics(scene: Scene) -> Record:
@@ -103,7 +106,10 @@ def ensembles(scene: Scene) -> Record:
 def distance_to(reference: Sequence[Compressed]) -> Collector:
     def distance(scene: Scene) -> Record:
         target = reference[scene.cycle.k - 1]
-        return {"w2": w2(scene.cycle.members, target.points, None, target.masses), "w2_bound": target.error_bound}
+        return {
+            "w2": w2(scene.cycle.members, target.points, None, target.masses),
+            "w2_bound": target.error_bound,
+        }
 
     return distance
 

@@ -7,7 +7,17 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.recording.history import History
 
-AVERAGED = ("rmse", "spread", "crps", "coverage90", "w2", "w2_bound", "ess", "forecast_crps", "forecast_coverage90")
+AVERAGED = (
+    "rmse",
+    "spread",
+    "crps",
+    "coverage90",
+    "w2",
+    "w2_bound",
+    "ess",
+    "forecast_crps",
+    "forecast_coverage90",
+)
 
 
 def summarise(history: History, burn_in: int) -> dict[str, float | None]:
@@ -41,4 +51,6 @@ def _forecast_score(history: History) -> float | None:
     """The forecast CRPS over the error of repeating the last value, averaged over components. It has no units."""
     baseline = history.totals.get("persistence_error", np.empty(0))
     varies = baseline > 0
-    return float(np.mean(history.totals["forecast_error"][varies] / baseline[varies])) if varies.any() else None
+    return (
+        float(np.mean(history.totals["forecast_error"][varies] / baseline[varies])) if varies.any() else None
+    )

@@ -74,4 +74,6 @@ def write_table(stem: Path, records: Sequence[Mapping[str, Any]], table: Table, 
     stem.parent.mkdir(parents=True, exist_ok=True)
     write_records(stem.with_suffix(".csv"), records)
     write_text(stem.with_suffix(".md"), (f"{caption}\n\n" if caption else "") + as_markdown(table))
-    write_text(stem.with_suffix(".tex"), "".join(f"% {line}\n" for line in caption.splitlines()) + as_latex(table))
+    write_text(
+        stem.with_suffix(".tex"), "".join(f"% {line}\n" for line in caption.splitlines()) + as_latex(table)
+    )

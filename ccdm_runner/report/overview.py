@@ -39,7 +39,9 @@ def draw_overview(run: StoredRun, path: Path) -> None:
         summary = run.summary or {}
         part = f" ({len(shown_states)} of {len(states)} states)" if len(states) > len(shown_states) else ""
         status = "" if run.status == "ok" else f", {run.status}"
-        drawing.suptitle(f"{summary['system']}: {summary['filter']}, N={summary['N']}, seed {summary['seed']}{status}{part}")
+        drawing.suptitle(
+            f"{summary['system']}: {summary['filter']}, N={summary['N']}, seed {summary['seed']}{status}{part}"
+        )
         shared_legend(drawing, 4)
 
 
@@ -56,9 +58,13 @@ def _names(table: pd.DataFrame) -> list[str]:
 
 def _band(axes: Axes, table: pd.DataFrame | None, name: str, colour: str, label: str) -> None:
     if table is not None:
-        axes.fill_between(table["time"], table[f"{name}_q05"], table[f"{name}_q95"], color=colour, alpha=0.25, linewidth=0)
+        axes.fill_between(
+            table["time"], table[f"{name}_q05"], table[f"{name}_q95"], color=colour, alpha=0.25, linewidth=0
+        )
         marker = "." if len(table) == 1 else ""
-        axes.plot(table["time"], table[f"{name}_mean"], color=colour, marker=marker, linewidth=1.2, label=label)
+        axes.plot(
+            table["time"], table[f"{name}_mean"], color=colour, marker=marker, linewidth=1.2, label=label
+        )
         axes.set_ylabel(name)
 
 
@@ -68,12 +74,23 @@ def _data(axes: Axes, table: pd.DataFrame, name: str) -> None:
     if aside.any():
         # At the panel's edge: their own values would flatten everything else.
         edge = axes.get_xaxis_transform()
-        axes.plot(table["time"][aside], [0.05] * aside.sum(), "x", color=VERMILION, transform=edge, label="set aside")
+        axes.plot(
+            table["time"][aside],
+            [0.05] * aside.sum(),
+            "x",
+            color=VERMILION,
+            transform=edge,
+            label="set aside",
+        )
 
 
 def _errors(axes: Axes, metrics: pd.DataFrame) -> None:
     has_truth = metrics["rmse"].notna().any()
-    for column, (label, colour, dashes) in (ERRORS if has_truth else {"forecast_crps": ("forecast CRPS", PURPLE, "-")}).items():
+    for column, (label, colour, dashes) in (
+        ERRORS if has_truth else {"forecast_crps": ("forecast CRPS", PURPLE, "-")}
+    ).items():
         if (known := metrics[column].notna()).any():
-            axes.plot(metrics["time"][known], metrics[column][known], dashes, color=colour, linewidth=1, label=label)
+            axes.plot(
+                metrics["time"][known], metrics[column][known], dashes, color=colour, linewidth=1, label=label
+            )
     axes.set(xlabel="time", ylabel="error", ylim=(0, None))

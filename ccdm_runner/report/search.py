@@ -21,7 +21,10 @@ class Search:
     @property
     def best(self) -> Group:
         """The lowest mean among those with the fewest broken runs: a run that ended early can look good."""
-        return min(self.candidates, key=lambda g: (g.count("diverged") + g.count("failed"), g.mean(self.metric).value))
+        return min(
+            self.candidates,
+            key=lambda g: (g.count("diverged") + g.count("failed"), g.mean(self.metric).value),
+        )
 
     @property
     def winner(self) -> dict[str, Any]:
@@ -47,7 +50,11 @@ class Search:
 
     def edge_warning(self) -> str | None:
         keys = " and ".join(self.edges)
-        return f"For {self.title}, the best {keys} lies on the edge of the grid. Widen the grid there." if keys else None
+        return (
+            f"For {self.title}, the best {keys} lies on the edge of the grid. Widen the grid there."
+            if keys
+            else None
+        )
 
 
 def find_searches(means: Means, metric: str) -> list[Search]:
@@ -56,7 +63,9 @@ def find_searches(means: Means, metric: str) -> list[Search]:
     for group in means.groups:
         if group.values(metric):
             shared = [(key, group.settings.get(key)) for key in means.keys if key not in tuned]
-            families[" ".join(f"{key}={shown(key, value)}" for key, value in shared if value is not None)].append(group)
+            families[
+                " ".join(f"{key}={shown(key, value)}" for key, value in shared if value is not None)
+            ].append(group)
     return [
         Search(title, keys, groups, metric)
         for title, groups in families.items()

@@ -55,6 +55,7 @@ def compress(points: Array, cells: int) -> Compressed:
     The cell that holds the most squared distance is split next, at its mean. Cells of equal mass would
     straddle the space between two modes, where a few points cost more than all the others.
     """
+
     def entry(part: Array, tiebreak: int) -> tuple[float, int, Array, Array, int]:
         centre = part.mean(axis=1)
         anomalies = part - centre[:, None]

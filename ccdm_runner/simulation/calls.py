@@ -59,5 +59,7 @@ def as_rows(name: str, result: Any, rows: int, columns: int | None) -> Array:
         )
     shaped = values[:, None] if values.ndim == 1 else values
     if shaped.ndim != 2 or len(shaped) != rows or shaped.size == 0 or columns not in (None, shaped.shape[1]):
-        raise InputError(f"The model's {SIGNATURES[name]} returned shape {values.shape}; expected {expected}.")
+        raise InputError(
+            f"The model's {SIGNATURES[name]} returned shape {values.shape}; expected {expected}."
+        )
     return shaped

@@ -13,7 +13,7 @@ from ccdm_runner.filters.adaptive.inflation import after_sampling_error, evidenc
 from ccdm_runner.filters.adaptive.likelihood import estimated_log_likelihood
 from ccdm_runner.filters.adaptive.localisation import learned_taper
 from ccdm_runner.filters.adaptive.mixture import conditional, draw, weighted
-from ccdm_runner.filters.adaptive.modes import split_into_modes
+from ccdm_runner.filters.adaptive.modes import mode_masses, split_into_modes
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.simulation.observation import Observation
 from ccdm_runner.weights import effective_size, normalised, systematic
@@ -33,7 +33,12 @@ class Adaptive:
         require_integer("filter.draws", self.draws, FEWEST_DRAWS)
 
     def workspace(self, n: int, d: int, p: int) -> int:
-        return 8 * d * p + 40 * n * d + 4 * probe.NOISE_DRAWS * (d + p) + 10 * min(probe.MOST_NUMBERS, self.draws * n * p)
+        return (
+            8 * d * p
+            + 40 * n * d
+            + 4 * probe.NOISE_DRAWS * (d + p)
+            + 10 * min(probe.MOST_NUMBERS, self.draws * n * p)
+        )
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         n = len(members)
@@ -53,7 +58,7 @@ class Adaptive:
             else weighted(prior, log_likelihood[mode])
             for mode, prior in zip(modes, priors, strict=True)
         ]
-        masses = normalised(np.array([mixture.log_mass for mixture in mixtures]))
+        masses = mode_masses(modes, [mixture.log_mass for mixture in mixtures])
         counts = np.bincount(systematic(masses, n, rng), minlength=len(modes))
         updated = [
             after_sampling_error(prior, draw(mixture, count, rng))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.weights import normalised
 
 # The share of the variance that the best cut explains: 0.64 for a Gaussian, 0.75 for a uniform.
 CLEAR_CUT = 0.8
@@ -12,6 +13,7 @@ FEWEST = 12
 SMALLEST = 2
 FEWEST_PER_STATE = 3
 RIDGE = 1e-10
+HALF_TRUST = 30
 
 
 def split_into_modes(members: Array) -> list[Array]:
@@ -26,6 +28,16 @@ def split_into_modes(members: Array) -> list[Array]:
         else:
             pending += [group[part] for part in parts]
     return groups
+
+
+def mode_masses(modes: list[Array], log_masses: list[float]) -> Array:
+    """The modes' posterior masses, with the evidence discounted where it rests on few members.
+
+    A fit to a handful of members is overconfident, and a mode that it kills never comes back.
+    """
+    sizes = np.array([len(mode) for mode in modes])
+    trust = sizes.min() / (sizes.min() + HALF_TRUST)
+    return normalised(np.log(sizes) + trust * (np.array(log_masses) - np.log(sizes)))
 
 
 def _cut(members: Array) -> tuple[Array, Array] | None:

@@ -1,0 +1,53 @@
+# Every target sets up its own virtual environment. Studies resume where they stopped.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ARGS ?= system=l96 d=20 N=100
+SAMPLER ?= ode
+WORKERS ?= 2
+OUTPUTS ?= outputs
+# SIZE=tiny runs a study in seconds, to see that it works. Give it another OUTPUTS.
+SIZE ?= full
+STUDY = $(BIN)/python -m studies --sampler $(SAMPLER) --workers $(WORKERS) --outputs $(OUTPUTS) --size $(SIZE)
+STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search figures table-fair table-published table-adaptive
+
+.PHONY: run test lint tables bench test-slurm $(STUDIES)
+
+run: $(VENV)/installed
+	$(BIN)/ccdm-run $(ARGS)
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n $(WORKERS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+tables: table-l63 table-l96-d10 table-l96-d20
+
+$(STUDIES): $(VENV)/installed
+	$(STUDY) $@
+
+bench: $(VENV)/installed $(VENV)-dapper/installed
+	$(BIN)/python -m benchmarks --dapper $(VENV)-dapper/bin/python --outputs $(OUTPUTS)
+
+test-slurm: $(VENV)/installed-dev
+	bash tests/slurm.sh $(BIN)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/installed
+
+# DAPPER pins old libraries, so it lives apart.
+$(VENV)-dapper/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet dapper==1.7.1
+	touch $@

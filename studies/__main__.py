@@ -1,0 +1,32 @@
+"""`python -m studies NAME`, which the Makefile calls."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from studies.adaptive import table_adaptive
+from studies.common import PROBLEMS, Study
+from studies.fair import table_fair
+from studies.paper_figures import figures
+from studies.paper_tables import grid_search, table
+from studies.published import table_published
+
+STUDIES: dict[str, Callable[[Study], None]] = {
+    **{f"table-{problem.replace('_', '-')}": partial(table, problem=problem) for problem in PROBLEMS},
+    "grid-search": grid_search,
+    "figures": figures,
+    "table-fair": table_fair,
+    "table-published": table_published,
+    "table-adaptive": table_adaptive,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m studies")
+    parser.add_argument("name", choices=STUDIES)
+    parser.add_argument("--sampler", choices=("ode", "exact"), default="ode")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--outputs", type=Path, default=Path("outputs"))
+    parser.add_argument("--size", choices=("full", "tiny"), default="full")
+    options = parser.parse_args()
+    STUDIES[options.name](Study(options.outputs, options.workers, options.sampler, options.size == "tiny"))

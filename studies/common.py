@@ -1,0 +1,79 @@
+"""What the studies share: running a sweep, and where things go."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ccdm_runner.cli.arguments import parse
+from ccdm_runner.cli.plan import make_plan
+from ccdm_runner.cli.session import carry_out
+from ccdm_runner.cli.tune import with_search
+from ccdm_runner.io.runs import StoredRun
+from ccdm_runner.report.aggregate import Group, Means, aggregate
+from ccdm_runner.report.formats import Table, write_table
+from ccdm_runner.report.search import Search, find_searches
+
+PROBLEMS = {"l63": "system=l63", "l96_d10": "system=l96 d=10", "l96_d20": "system=l96 d=20"}
+PAPER_FILTERS = ("ccdm", "enkf", "sir")
+TINY = {"K": "4", "seed": "[0,1]", "burn_in": "0", "reference_size": "200"}
+
+
+@dataclass(frozen=True)
+class Study:
+    outputs: Path
+    workers: int
+    sampler: str
+    tiny: bool
+
+    def sizes(self, full: str) -> str:
+        return "N=20" if self.tiny else f"N={full}"
+
+    def runs(self, name: str, command: str, search: bool = False) -> list[StoredRun]:
+        """Run what is missing of a sweep; results of older code are replaced. `search` adds ccdm-tune's grid."""
+        keys = dict(word.split("=") for word in command.split()) | (TINY if self.tiny else {})
+        keys |= {"out": str(self.outputs / "runs" / name), "workers": str(self.workers), "overwrite": "true"}
+        arguments = parse([f"{key}={value}" for key, value in keys.items()], always_sweep=True)
+        outcome = carry_out(make_plan(with_search(arguments, "truth") if search else arguments))
+        if outcome.failures:
+            raise SystemExit("\n".join(outcome.failures))
+        return outcome.ended
+
+    def means(self, name: str, command: str) -> Means:
+        return aggregate(self.runs(name, command))
+
+    def searches(self, name: str, command: str) -> list[Search]:
+        means = aggregate(self.runs(name, command, search=True))
+        return find_searches(means, means.error_metric)
+
+    def tuned(self, name: str, command: str, tuning: str) -> tuple[Group, Search]:
+        """Search with the keys in `tuning`, and run the winner on the ten reporting seeds."""
+        (search,) = self.searches(f"{name}_search", f"{command} {tuning}")
+        winner = " ".join(f"{key}={value}" for key, value in search.winner.items())
+        return self.means(name, f"{command} {winner} seed=paper").groups[0], search
+
+    def write(self, name: str, records: list[dict[str, Any]], table: Table, caption: str) -> None:
+        write_table(self.outputs / "tables" / name, records, table, caption)
+        print(f"Wrote {self.outputs / 'tables' / name}.csv, .md and .tex")
+
+    def figure(self, name: str) -> Path:
+        return self.outputs / "figures" / f"{name}.png"
+
+
+def error_columns(group: Group, metric: str) -> dict[str, Any]:
+    error, standard_error = group.mean(metric)
+    return {
+        "error": error,
+        "error_se": standard_error,
+        "seeds": len(group.scored),
+        "diverged": group.count("diverged"),
+    }
+
+
+def error_cell(group: Group, metric: str) -> str:
+    diverged = group.count("diverged")
+    return str(group.mean(metric)) + (f" ({diverged} diverged)" if diverged else "")
+
+
+def describe_winner(search: Search) -> str:
+    settings = ", ".join(f"{key.removeprefix('filter.')} {value}" for key, value in search.winner.items())
+    return settings + (" (edge)" if search.edges else "")

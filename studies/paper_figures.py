@@ -1,0 +1,144 @@
+"""The paper's six figures, for seed 0."""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.experiments.problem import build_problem
+from ccdm_runner.experiments.reference import load_reference
+from ccdm_runner.experiments.settings import Settings
+from ccdm_runner.io.runs import ENSEMBLES, StoredRun
+from ccdm_runner.report.style import BLUE, GREEN, ORANGE, VERMILION, figure, shared_legend
+from studies.common import PAPER_FILTERS, Study
+
+EDGES = np.linspace(-25, 25, 51)
+
+
+def figures(study: Study) -> None:
+    def first_seed(name: str, keys: str) -> list[StoredRun]:
+        runs = study.runs(
+            f"figures/{name}", f"{keys} filter=ccdm,enkf,sir filter.sampler={study.sampler} estimate=true"
+        )
+        return [run for run in runs if run.config["seed"] == 0]
+
+    l63 = {
+        (run.config["filter"]["name"], run.config["N"]): run
+        for run in first_seed("l63", "system=l63 N=50,500 ensembles=true")
+    }
+    _densities(study, l63)
+    _one_update(study, [l63[name, 500] for name in PAPER_FILTERS], 2 if study.tiny else 60)
+    cycles = slice(0, 4) if study.tiny else slice(299, 400)
+    for number, d in ((3, 10), (5, 20)):
+        runs = first_seed(f"l96_d{d}", f"system=l96 d={d} N=100")
+        _heat_maps(study, f"{number}_l96_d{d}_fields", runs, cycles)
+        _first_state(study, f"{number + 1}_l96_d{d}_x1", runs, cycles)
+
+
+def _field(run: StoredRun, table: str, suffix: str) -> Array:
+    frame = run.table(table)
+    assert frame is not None
+    return frame.filter(regex=f"_{suffix}$").to_numpy()
+
+
+def _densities(study: Study, runs: dict[tuple[str, int], StoredRun]) -> None:
+    settings = Settings(**runs["ccdm", 50].settings)
+    problem = build_problem(settings)
+    reference = load_reference(settings, problem.model, problem.rows())
+    with figure(study.figure("1_l63_densities"), 9, 8) as drawing:
+        panels = drawing.subplots(4, 2, sharex=True, sharey=True)
+        for row, name in zip(panels, ("reference", *PAPER_FILTERS), strict=True):
+            for axes, size in zip(row, (50, 500), strict=True):
+                if name == "reference":
+                    shares = [
+                        np.histogram(cells.points[:, 0], EDGES, weights=cells.masses)[0]
+                        for cells in reference
+                    ]
+                else:
+                    after = np.load(runs[name, size].folder / ENSEMBLES)["after"]
+                    shares = [np.histogram(members[:, 0], EDGES)[0] / size for members in after]
+                image = axes.pcolormesh(
+                    np.arange(len(shares) + 1) + 0.5, EDGES, np.transpose(shares), cmap="Greys", vmax=0.5
+                )
+                axes.set(title=name if name == "reference" else f"{name}, N={size}")
+        drawing.supxlabel("cycle")
+        drawing.supylabel("x₁")
+        drawing.colorbar(image, ax=panels, label="density of x₁", extend="max", shrink=0.5)
+
+
+def _one_update(study: Study, runs: list[StoredRun], cycle: int) -> None:
+    with figure(study.figure("2_l63_update"), 9, 3.6) as drawing:
+        for axes, run in zip(drawing.subplots(1, 3, sharex=True, sharey=True), runs, strict=True):
+            stored = np.load(run.folder / ENSEMBLES)
+            axes.plot(
+                *stored["before"][cycle - 1].T[::2],
+                "o",
+                color=ORANGE,
+                markerfacecolor="none",
+                markersize=4,
+                label="before",
+            )
+            axes.plot(*stored["after"][cycle - 1].T[::2], ".", color=BLUE, markersize=3, label="after")
+            axes.axhline(
+                _field(run, "predicted", "observed")[cycle - 1, 0],
+                color="black",
+                linewidth=0.8,
+                label="observation",
+            )
+            axes.plot(
+                *_field(run, "estimate", "true")[cycle - 1, ::2],
+                "X",
+                color=VERMILION,
+                markeredgecolor="black",
+                label="truth",
+            )
+            axes.set(title=f"{run.config['filter']['name']}, cycle {cycle}", xlabel="x₁", ylabel="x₃")
+        shared_legend(drawing)
+
+
+def _heat_maps(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
+    scales = {
+        "observations": (-3, 3),
+        "truth": (-12, 12),
+        "mean": (-12, 12),
+        "|error|": (0, 10),
+        "spread": (0, 5),
+    }
+    with figure(study.figure(name), 9.5, 8) as drawing:
+        panels = drawing.subplots(5, 3, sharex=True, sharey=True)
+        for column, run in enumerate(runs):
+            truth, mean, spread = (_field(run, "estimate", suffix) for suffix in ("true", "mean", "sd"))
+            fields = _field(run, "predicted", "observed"), truth, mean, np.abs(mean - truth), spread
+            for row, values, (label, (low, high)) in zip(panels, fields, scales.items(), strict=True):
+                shown = values[cycles].T
+                extent = cycles.start + 0.5, cycles.start + shown.shape[1] + 0.5, 0.5, len(shown) + 0.5
+                colours = "RdBu_r" if low else "Greys"
+                image = row[column].imshow(
+                    shown, colours, vmin=low, vmax=high, aspect="auto", origin="lower", extent=extent
+                )
+                row[column].set_yticks([1, len(shown) // 2, len(shown)])
+                if column == 2:
+                    drawing.colorbar(image, ax=row, label=label, aspect=8)
+            panels[0, column].set_title(run.config["filter"]["name"])
+        drawing.supxlabel("cycle")
+        drawing.supylabel("component")
+
+
+def _first_state(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
+    with figure(study.figure(name), 9, 6) as drawing:
+        for axes, run in zip(drawing.subplots(3, sharex=True, sharey=True), runs, strict=True):
+            truth, mean, spread = (
+                _field(run, "estimate", suffix)[cycles, 0] for suffix in ("true", "mean", "sd")
+            )
+            k = cycles.start + 1 + np.arange(len(mean))
+            axes.fill_between(k, mean - spread, mean + spread, color=BLUE, alpha=0.25, linewidth=0)
+            axes.plot(k, mean, color=BLUE, label="mean ± one standard deviation")
+            axes.plot(k, truth, "k--", linewidth=1, label="truth")
+            axes.plot(
+                k,
+                _field(run, "predicted", "observed")[cycles, 0],
+                ".",
+                color=GREEN,
+                label="observations of arctan x₁",
+            )
+            axes.set(title=run.config["filter"]["name"], ylabel="x₁")
+        axes.set_xlabel("cycle")
+        shared_legend(drawing)
