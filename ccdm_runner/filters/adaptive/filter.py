@@ -13,7 +13,7 @@ from ccdm_runner.filters.adaptive.inflation import after_sampling_error, evidenc
 from ccdm_runner.filters.adaptive.likelihood import estimated_log_likelihood
 from ccdm_runner.filters.adaptive.localisation import learned_taper
 from ccdm_runner.filters.adaptive.mixture import conditional, draw, weighted
-from ccdm_runner.filters.adaptive.modes import mode_masses, split_into_modes
+from ccdm_runner.filters.adaptive.modes import discounted, split_into_modes
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.simulation.observation import Observation
 from ccdm_runner.weights import effective_size, normalised, systematic
@@ -58,7 +58,8 @@ class Adaptive:
             else weighted(prior, log_likelihood[mode])
             for mode, prior in zip(modes, priors, strict=True)
         ]
-        masses = mode_masses(modes, [mixture.log_mass for mixture in mixtures])
+        log_masses = np.array([mixture.log_mass for mixture in mixtures])
+        masses = normalised(discounted(log_masses, modes) if log_likelihood is None else log_masses)
         counts = np.bincount(systematic(masses, n, rng), minlength=len(modes))
         updated = [
             after_sampling_error(prior, draw(mixture, count, rng))

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.weights import normalised
 
 # The share of the variance that the best cut explains: 0.64 for a Gaussian, 0.75 for a uniform.
 CLEAR_CUT = 0.8
@@ -13,7 +12,7 @@ FEWEST = 12
 SMALLEST = 2
 FEWEST_PER_STATE = 3
 RIDGE = 1e-10
-HALF_TRUST = 30
+HALF_TRUST_SIZE = 80
 
 
 def split_into_modes(members: Array) -> list[Array]:
@@ -30,14 +29,14 @@ def split_into_modes(members: Array) -> list[Array]:
     return groups
 
 
-def mode_masses(modes: list[Array], log_masses: list[float]) -> Array:
-    """The modes' posterior masses, with the evidence discounted where it rests on few members.
+def discounted(log_masses: Array, modes: list[Array]) -> Array:
+    """The modes' log masses, with the observation's evidence discounted while the modes are small.
 
-    A fit to a handful of members is overconfident, and a mode that it kills never comes back.
+    A Gaussian fitted to a handful of members is overconfident, and a mode that it kills never comes back.
     """
     sizes = np.array([len(mode) for mode in modes])
-    trust = sizes.min() / (sizes.min() + HALF_TRUST)
-    return normalised(np.log(sizes) + trust * (np.array(log_masses) - np.log(sizes)))
+    trust = 1 / (1 + (HALF_TRUST_SIZE / sizes.mean()) ** 2)
+    return np.log(sizes) + trust * (log_masses - np.log(sizes))
 
 
 def _cut(members: Array) -> tuple[Array, Array] | None:

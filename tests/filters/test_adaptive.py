@@ -1,0 +1,71 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ccdm_runner import Model, assimilate, filters
+from ccdm_runner.observations import Sensor
+
+
+def autoregression(sensor):
+    return Model(
+        lambda n, rng: rng.normal(size=(n, 1)),
+        lambda x, t0, t1, rng: 0.95 * x + rng.normal(0, 0.3, x.shape),
+        sensor.draw,
+        log_likelihood=sensor.log_likelihood,
+    )
+
+
+@pytest.mark.parametrize(
+    "sensor",
+    [Sensor("", noise="volatility"), Sensor("", "exp", noise="poisson"), Sensor("", noise="student")],
+)
+def test_awkward_noise_matches_a_large_particle_filter(sensor):
+    model, rng = autoregression(sensor), np.random.default_rng(3)
+    data = sensor.draw(np.sin(np.arange(30) / 5)[:, None], 0, rng)
+    exact, ours = assimilate(model, data, filter="sir", n=20000), assimilate(model, data, n=1000)
+    assert np.sqrt(np.mean(((ours.mean - exact.mean) / exact.sd) ** 2)) < 0.25
+
+
+def test_units_and_order_change_nothing(linear):
+    units, model = np.array([1e6, 1e-5]), linear.model
+    changed = Model(
+        lambda n, rng: model.initial(n, rng)[:, ::-1] * units,
+        lambda x, t0, t1, rng: model.step((x / units)[:, ::-1], t0, t1, rng)[:, ::-1] * units,
+        lambda x, t, rng: model.observe((x / units)[:, ::-1], t, rng)[:, ::-1] / units,
+    )
+    result = assimilate(changed, linear.data[:, ::-1] / units, n=50)
+    np.testing.assert_allclose(
+        (result.mean / units)[:, ::-1], assimilate(model, linear.data, n=50).mean, atol=1e-5
+    )
+
+
+def test_the_budget_of_draws_holds():
+    rows = []
+    sensor = Sensor("", noise="volatility")
+    model = Model(
+        lambda n, rng: rng.normal(size=(n, 1)),
+        lambda x, *_: x,
+        lambda x, t, rng: rows.append((t, len(x))) or sensor.draw(x, t, rng),
+    )
+    result = assimilate(model, [0.5, 1.0], filter=filters.Adaptive(draws=12), n=50)
+    assert sum(count for time, count in rows if time == 2) == 50 * result.metrics["draws"][1] <= 50 * 12
+
+
+def test_two_modes_get_their_exact_weights():
+    model = Model(
+        lambda n, rng: np.resize([-3.0, 3.0], (n, 1)) + rng.normal(0, 0.3, (n, 1)),
+        lambda x, *_: x,
+        lambda x, t, rng: x + rng.normal(0, 3, x.shape),
+    )
+    members = assimilate(model, [1.5], n=2000).ensemble
+    assert (members > 0).mean() == pytest.approx(1 / (1 + np.exp(-9 / 9.09)), abs=0.04)
+    assert (np.abs(members) < 1.5).mean() < 0.01
+
+
+def test_twenty_members_track_lorenz96(command):
+    command("ccdm-run system=l96 d=20 N=20 K=200 seed=500 filter=adaptive plots=false out=o")
+    summary = pd.read_csv(Path("o/summary.csv")).iloc[0]
+    assert summary.rmse < 1
+    assert 0.8 < summary.coverage90 < 0.98

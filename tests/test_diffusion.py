@@ -1,0 +1,93 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
+
+from ccdm_runner import InputError, condition
+from ccdm_runner.diffusion.score import MixtureScore
+
+SAMPLERS = pytest.mark.parametrize("sampler", ["ode", "exact"])
+
+
+def pairs(n=60, d=3, p=2):
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((n, d))
+    return x, x[:, :1] + rng.standard_normal((n, p))
+
+
+@pytest.mark.parametrize("variance", [25.0, 0.3, 1e-3, 1e-5])
+def test_score_is_the_gradient_of_the_log_density(variance):
+    rng = np.random.default_rng(0)
+    centres, log_weights, points = rng.uniform(-1, 1, (40, 3)), rng.normal(0, 3, 40), rng.normal(0, 2, (9, 3))
+
+    def log_density(x):
+        return logsumexp(log_weights - ((x[:, None] - centres) ** 2).sum(axis=2) / (2 * variance), axis=1)
+
+    gradient = np.transpose(
+        [(log_density(points + h) - log_density(points - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    )
+    np.testing.assert_allclose(
+        variance * MixtureScore(centres, log_weights)(points, variance), variance * gradient, atol=2e-3
+    )
+
+
+@SAMPLERS
+def test_samples_have_the_mixtures_moments_and_mode_weights(sampler):
+    x = np.tile([-1.0, 1.0], 750)[:, None]
+    weights = softmax(-((0.3 - x[:2, 0]) ** 2) / (2 * 0.8**2))
+    samples = condition(x, x, [0.3], 0.1, 0.8, sampler, rng=0)
+    mean = weights @ x[:2, 0]
+    assert (samples > 0).mean() == pytest.approx(weights[1], abs=0.05)
+    assert samples.mean() == pytest.approx(mean, abs=0.1)
+    assert samples.var() == pytest.approx(1 + 0.1**2 - mean**2, abs=0.08)
+    assert samples[samples > 0].std() == pytest.approx(0.1, rel=0.1)
+
+
+@SAMPLERS
+@given(scale=st.floats(1e-6, 1e6), offset=st.floats(-1e3, 1e3))
+def test_units_and_offsets_change_nothing(sampler, scale, offset):
+    x, y = pairs()
+    units = np.array([scale, 1, 1 / scale])
+    moved = condition(
+        (x + offset) * units, (y - offset) * scale, [-offset * scale] * 2, 0.1, 0.5, sampler, rng=0
+    )
+    np.testing.assert_allclose(
+        moved / units - offset, condition(x, y, [0, 0], 0.1, 0.5, sampler, rng=0), atol=0.02
+    )
+
+
+@given(st.permutations(range(60)))
+def test_the_order_of_members_changes_nothing(order):
+    x, y = pairs()
+    np.testing.assert_allclose(
+        condition(x[order], y[order], [0, 0], 0.1, 0.5, rng=0),
+        condition(x, y, [0, 0], 0.1, 0.5, rng=0),
+        atol=0.02,
+    )
+
+
+@SAMPLERS
+@pytest.mark.parametrize("sigma", [1e-200, 0.1, "auto"])
+def test_constants_far_observations_and_few_members_stay_finite(sampler, sigma):
+    x, y = pairs(n=4, p=9)
+    x[:, 1], y[:, 0] = 7.0, 2.0
+    samples = condition(x, y, np.full(9, 1e300), sigma, sigma, sampler, rng=0)
+    assert np.isfinite(samples).all()
+    assert (samples[:, 1] == 7).all()
+
+
+def test_memory_is_far_below_one_n_by_n_matrix():
+    x, _ = pairs(n=3000)
+    tracemalloc.start()
+    MixtureScore(x, np.zeros(3000))(x, 1.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3000**2 * 4 / 10
+
+
+def test_a_wrong_shape_is_named():
+    with pytest.raises(InputError, match=r"y_obs has shape \(3,\).*\(2,\)"):
+        condition(*pairs(), [0, 0, 0])
