@@ -19,14 +19,12 @@ def names(group: str) -> list[str]:
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
-def find_class(group: str, name: str) -> type:
+def find_class(group: str, name: str) -> Any:
     """For `filter` and `perturbed_enkf`, the class `PerturbedEnKF` in `filters/perturbed_enkf.py`."""
     require_choice(group, name, names(group))
     module = importlib.import_module(f"ccdm_runner.{group}s.{name}")
     wanted = name.replace("_", "")
-    return next(
-        value for key, value in vars(module).items() if key.lower() == wanted and isinstance(value, type)
-    )
+    return next(value for key, value in vars(module).items() if key.lower() == wanted and isinstance(value, type))
 
 
 def build(group: str, settings: Mapping[str, Any]) -> Any:

@@ -18,9 +18,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 def require_choice(key: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
-        raise InputError(
-            f"{key}={value} is not known.{suggestion(value, choices)}\nAllowed: {', '.join(choices)}."
-        )
+        raise InputError(f"{key}={value} is not known.{suggestion(value, choices)}\nAllowed: {', '.join(choices)}.")
 
 
 def require_integer(key: str, value: object, minimum: int) -> None:

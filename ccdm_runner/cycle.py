@@ -94,9 +94,7 @@ class Loop:
                 raise Diverged(f"the update broke down ({error})") from error
             members = self._within_bounds(_require_finite(members))
         details = {**details, "draws": observation.draws / len(members)}
-        return State(k, time, members, memory), Cycle(
-            k, time, forecast, predicted, row, set_aside, members, details
-        )
+        return State(k, time, members, memory), Cycle(k, time, forecast, predicted, row, set_aside, members, details)
 
     def _within_bounds(self, members: Array) -> Array:
         """Reflect members at the bounds. Clipping alone would pile them up there, often where they stick."""

@@ -51,9 +51,7 @@ class Sensor:
     def sites(self, d: int) -> range:
         """The indices of the observed states."""
         if self.first > d:
-            raise InputError(
-                f"observation.first={self.first} is not allowed: the system has only d={d} states."
-            )
+            raise InputError(f"observation.first={self.first} is not allowed: the system has only d={d} states.")
         return range(self.first - 1, d, self.stride)
 
     @property

@@ -16,16 +16,12 @@ def table_adaptive(study: Study) -> None:
         found += [(keys, "adaptive", metric, group.mean(metric), group) for metric in ("rmse", "coverage90")]
     grid = "seed=[1000,1001] filter.inflation=1.0,1.02,1.04 filter.radius=2.0,3.0,5.0,8.0"
     group, search = study.tuned("adaptive/letkf", "system=l96 d=100 N=40 filter=letkf", grid)
-    found.insert(
-        2, ("system=l96 d=100 N=40", f"letkf, {describe_winner(search)}", "rmse", group.mean("rmse"), group)
-    )
+    found.insert(2, ("system=l96 d=100 N=40", f"letkf, {describe_winner(search)}", "rmse", group.mean("rmse"), group))
 
     for observation in ("volatility", "counts", "heavy_tailed"):
         keys = f"system=ar1 observation={observation}"
         shared = f"{keys} seed=paper estimate=true"
-        exact = study.runs(
-            f"adaptive/{observation}_sir", f"{shared} filter=sir {study.sizes(str(PARTICLES))}"
-        )
+        exact = study.runs(f"adaptive/{observation}_sir", f"{shared} filter=sir {study.sizes(str(PARTICLES))}")
         for group in study.means(
             f"adaptive/{observation}", f"{shared} filter=adaptive,enkf {study.sizes('1000')}"
         ).groups:
@@ -35,8 +31,7 @@ def table_adaptive(study: Study) -> None:
     header = ["problem", "filter", "measure", "value", "diverged"]
     rows = [[*labels, str(mean), str(group.count("diverged"))] for *labels, mean, group in found]
     records = [
-        dict(zip(header, (*labels, mean.value, group.count("diverged")), strict=True))
-        | {"value_se": mean.error}
+        dict(zip(header, (*labels, mean.value, group.count("diverged")), strict=True)) | {"value_se": mean.error}
         for *labels, mean, group in found
     ]
     caption = (

@@ -33,9 +33,7 @@ def table_fair(study: Study) -> None:
     records, rows = [], [["problem", "N", "filter", "error", "coverage90", "told", "tuning"]]
     curves: dict[str, Curves] = {problem: defaultdict(list) for problem in ("l96_d10", "l96_d20", "l63")}
     for problem in curves:
-        metric, keys = (
-            ("w2", "system=l63 reference=converged") if problem == "l63" else ("rmse", PROBLEMS[problem])
-        )
+        metric, keys = ("w2", "system=l63 reference=converged") if problem == "l63" else ("rmse", PROBLEMS[problem])
         for size in (20,) if study.tiny else (100, 500) if problem == "l63" else (20, 100, 1000):
             entries = _entries(study, f"fair/{problem}_{size}", f"{keys} N={size}")
             best = min(group.mean(metric).value or 0 for _, group, _, _ in entries)
@@ -106,6 +104,7 @@ def _draw(study: Study, curves: dict[str, Curves]) -> None:
             axes.axhline(0.1, color="black", linestyle="--", linewidth=0.8)
             axes.set_title(name)
         drawing.supxlabel(
-            f"decile of the truth's rank among the members (Lorenz-96, d=20, N={group.settings['N']}); flat is calibrated"
+            f"decile of the truth's rank among the members (Lorenz-96, d=20, N={group.settings['N']}); "
+            "flat is calibrated"
         )
         drawing.supylabel("share")

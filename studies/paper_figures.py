@@ -48,10 +48,7 @@ def _densities(study: Study, runs: dict[tuple[str, int], StoredRun]) -> None:
         for row, name in zip(panels, ("reference", *PAPER_FILTERS), strict=True):
             for axes, size in zip(row, (50, 500), strict=True):
                 if name == "reference":
-                    shares = [
-                        np.histogram(cells.points[:, 0], EDGES, weights=cells.masses)[0]
-                        for cells in reference
-                    ]
+                    shares = [np.histogram(cells.points[:, 0], EDGES, weights=cells.masses)[0] for cells in reference]
                 else:
                     after = np.load(runs[name, size].folder / ENSEMBLES)["after"]
                     shares = [np.histogram(members[:, 0], EDGES)[0] / size for members in after]
@@ -125,9 +122,7 @@ def _heat_maps(study: Study, name: str, runs: list[StoredRun], cycles: slice) ->
 def _first_state(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
     with figure(study.figure(name), 9, 6) as drawing:
         for axes, run in zip(drawing.subplots(3, sharex=True, sharey=True), runs, strict=True):
-            truth, mean, spread = (
-                _field(run, "estimate", suffix)[cycles, 0] for suffix in ("true", "mean", "sd")
-            )
+            truth, mean, spread = (_field(run, "estimate", suffix)[cycles, 0] for suffix in ("true", "mean", "sd"))
             k = cycles.start + 1 + np.arange(len(mean))
             axes.fill_between(k, mean - spread, mean + spread, color=BLUE, alpha=0.25, linewidth=0)
             axes.plot(k, mean, color=BLUE, label="mean ± one standard deviation")

@@ -16,15 +16,16 @@ from ccdm_runner.scores.wasserstein import w2
 from studies.common import PAPER_FILTERS, PROBLEMS, Study, error_cell, error_columns
 
 PUBLISHED = {
-    (r["system"], r["d"], r["N"], r["filter"]): r
-    for r in read_records(Path(__file__).with_name("paper_results.csv"))
+    (r["system"], r["d"], r["N"], r["filter"]): r for r in read_records(Path(__file__).with_name("paper_results.csv"))
 }
 GRID = "filter.sigma_x=0.025,0.05,0.1,0.15,0.2 filter.sigma_y=0.25,0.5,0.75,1.0,1.5"
 
 
 def table(study: Study, problem: str) -> None:
     suffix = "" if study.sampler == "ode" else f"_{study.sampler}"
-    command = f"{PROBLEMS[problem]} filter=ccdm,enkf,sir filter.sampler={study.sampler} {study.sizes('paper')} seed=paper"
+    command = (
+        f"{PROBLEMS[problem]} filter=ccdm,enkf,sir filter.sampler={study.sampler} {study.sizes('paper')} seed=paper"
+    )
     if problem != "l63":
         _write(study, problem + suffix, study.means(f"tables/{problem}{suffix}", command).groups, "rmse", "")
         return
@@ -42,17 +43,13 @@ def _self_distance(run: StoredRun) -> float:
     settings = Settings(**run.settings)
     problem = build_problem(settings)
     first, second = (load_reference(settings, problem.model, problem.rows(), copy) for copy in (0, 1))
-    return float(
-        np.mean([w2(a.points, b.points, a.masses, b.masses) for a, b in zip(first, second, strict=True)])
-    )
+    return float(np.mean([w2(a.points, b.points, a.masses, b.masses) for a, b in zip(first, second, strict=True)]))
 
 
 def _write(study: Study, name: str, groups: list[Group], metric: str, note: str) -> None:
     by_cell = {(group.settings["N"], group.settings["filter"]): group for group in groups}
     records = []
-    rows = [
-        ["N", "σx", "σy", "steps", "paper's steps", *(h for f in PAPER_FILTERS for h in (f, f"paper's {f}"))]
-    ]
+    rows = [["N", "σx", "σy", "steps", "paper's steps", *(h for f in PAPER_FILTERS for h in (f, f"paper's {f}"))]]
     for size in sorted({size for size, _ in by_cell}):
         best = min(PAPER_FILTERS, key=lambda filter: by_cell[size, filter].mean(metric).value or 0)
         row = [str(size)]
@@ -84,7 +81,10 @@ def _write(study: Study, name: str, groups: list[Group], metric: str, note: str)
             cell = error_cell(group, metric)
             row += [Bold(cell) if filter == best else cell, f"{paper['error']:.3f}"]
         rows.append(row)
-    caption = f"{metric.upper()}, mean ± standard error over {len(groups[0].runs)} seeds, with the {study.sampler} sampler; the best in bold."
+    caption = (
+        f"{metric.upper()}, mean ± standard error over {len(groups[0].runs)} seeds, "
+        f"with the {study.sampler} sampler; the best in bold."
+    )
     study.write(name, records, rows, caption + note)
 
 
@@ -97,12 +97,10 @@ def grid_search(study: Study) -> None:
         grid = "filter.sigma_x=0.1,0.2 filter.sigma_y=0.5,1.0,1.5" if study.tiny else GRID
         for search in study.searches(f"grid/{problem}", f"{keys} {study.sizes('paper')} {grid}"):
             best = search.best.settings
-            theirs = catalogue.read("paper_bandwidths")[
-                f"{best['system']}/{best['observation']}/{best['d']}"
-            ][best["N"]]
-            at_theirs = next(
-                g for g in search.candidates if [g.settings[key] for key in search.keys] == theirs
-            )
+            theirs = catalogue.read("paper_bandwidths")[f"{best['system']}/{best['observation']}/{best['d']}"][
+                best["N"]
+            ]
+            at_theirs = next(g for g in search.candidates if [g.settings[key] for key in search.keys] == theirs)
             ours, edges = (
                 list(search.winner.values()),
                 " ".join(key.removeprefix("filter.") for key in search.edges),
@@ -111,14 +109,14 @@ def grid_search(study: Study) -> None:
                 {"problem": problem, "N": best["N"], "sigma_x": ours[0], "sigma_y": ours[1]}
                 | error_columns(search.best, search.metric)
                 | {"paper_sigma_x": theirs[0], "paper_sigma_y": theirs[1], "edge": edges}
-                | dict(
-                    zip(("error_at_paper", "error_at_paper_se"), at_theirs.mean(search.metric), strict=True)
-                )
+                | dict(zip(("error_at_paper", "error_at_paper_se"), at_theirs.mean(search.metric), strict=True))
             )
             cells = [
                 (", ".join(map(str, pair)), error_cell(g, search.metric))
                 for pair, g in ((ours, search.best), (theirs, at_theirs))
             ]
             rows.append([problem, str(best["N"]), *cells[0], *cells[1], edges])
-    caption = "The best of 25 pairs by the true error (W2 for l63, else RMSE), with the exact sampler, on seeds 1000 to 1002."
+    caption = (
+        "The best of 25 pairs by the true error (W2 for l63, else RMSE), with the exact sampler, on seeds 1000 to 1002."
+    )
     study.write("grid_search", records, rows, caption)

@@ -35,10 +35,7 @@ def test_dates_reach_the_model_as_days_and_come_back():
 
 @pytest.mark.parametrize("filter", ["adaptive", "ccdm", "enkf"])
 def test_bounds_hold(filter):
-    assert (
-        assimilate(dataclasses.replace(WALK, bounds=(0, None)), NOISE[:5] - 1, filter=filter).ensemble.min()
-        >= 0
-    )
+    assert assimilate(dataclasses.replace(WALK, bounds=(0, None)), NOISE[:5] - 1, filter=filter).ensemble.min() >= 0
 
 
 def test_an_outage_of_fill_values_is_as_good_as_missing():

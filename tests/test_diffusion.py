@@ -26,9 +26,7 @@ def test_score_is_the_gradient_of_the_log_density(variance):
     def log_density(x):
         return logsumexp(log_weights - ((x[:, None] - centres) ** 2).sum(axis=2) / (2 * variance), axis=1)
 
-    gradient = np.transpose(
-        [(log_density(points + h) - log_density(points - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    )
+    gradient = np.transpose([(log_density(points + h) - log_density(points - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
     np.testing.assert_allclose(
         variance * MixtureScore(centres, log_weights)(points, variance), variance * gradient, atol=2e-3
     )
@@ -51,12 +49,8 @@ def test_samples_have_the_mixtures_moments_and_mode_weights(sampler):
 def test_units_and_offsets_change_nothing(sampler, scale, offset):
     x, y = pairs()
     units = np.array([scale, 1, 1 / scale])
-    moved = condition(
-        (x + offset) * units, (y - offset) * scale, [-offset * scale] * 2, 0.1, 0.5, sampler, rng=0
-    )
-    np.testing.assert_allclose(
-        moved / units - offset, condition(x, y, [0, 0], 0.1, 0.5, sampler, rng=0), atol=0.02
-    )
+    moved = condition((x + offset) * units, (y - offset) * scale, [-offset * scale] * 2, 0.1, 0.5, sampler, rng=0)
+    np.testing.assert_allclose(moved / units - offset, condition(x, y, [0, 0], 0.1, 0.5, sampler, rng=0), atol=0.02)
 
 
 @given(st.permutations(range(60)))

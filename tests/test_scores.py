@@ -13,9 +13,7 @@ def test_w2_of_a_shift_is_its_length():
 
 
 def test_w2_on_a_line_pairs_the_sorted_points():
-    assert w2(A[:, :1], B[:, :1]) == pytest.approx(
-        np.sqrt(np.mean((np.sort(A[:, 0]) - np.sort(B[:, 0])) ** 2))
-    )
+    assert w2(A[:, :1], B[:, :1]) == pytest.approx(np.sqrt(np.mean((np.sort(A[:, 0]) - np.sort(B[:, 0])) ** 2)))
 
 
 def test_compression_keeps_its_error_bound():
@@ -26,8 +24,6 @@ def test_compression_keeps_its_error_bound():
 
 def test_marginals_follow_their_definitions():
     marginals = Marginals(A[:21])
-    np.testing.assert_allclose(
-        marginals.interval90, np.quantile(A[:21], [0.05, 0.95], axis=0, method="weibull")
-    )
+    np.testing.assert_allclose(marginals.interval90, np.quantile(A[:21], [0.05, 0.95], axis=0, method="weibull"))
     crps = np.abs(A[:21] - B[0]).mean(axis=0) - np.abs(A[:21, None] - A[:21]).mean(axis=(0, 1)) / 2
     np.testing.assert_allclose(marginals.crps(B[0]), crps)

@@ -65,9 +65,7 @@ def parse(words: Sequence[str], always_sweep: bool = False) -> Arguments:
             arguments.flags[OPTIONS[key]] = text or next(remaining, "")
         elif word.startswith("-"):
             known = [*SWITCHES, *OPTIONS]
-            raise InputError(
-                f"{key} is not a known option.{suggestion(key, known)}\nSettings are written key=value."
-            )
+            raise InputError(f"{key} is not a known option.{suggestion(key, known)}\nSettings are written key=value.")
         elif not (key and equals):
             raise InputError(f"{word} is not of the form key=value. See --help for the keys.")
         elif key.lstrip("+").startswith(("hydra/launcher", "hydra.launcher.")):

@@ -41,17 +41,13 @@ def expand(values: Mapping[str, list[Any]], stored: str | None, config_dir: str 
             config = copy.deepcopy(_composed(tuple(groups.items()), config_dir, bool(chosen.get("model"))))
         known |= {key for key, _ in flattened(config)}
         # In a sweep over filters, a setting applies to those that have it.
-        used |= {key for key, value in chosen.items() if _assign(config, key, value)} | (
-            values.keys() - chosen.keys()
-        )
+        used |= {key for key, value in chosen.items() if _assign(config, key, value)} | (values.keys() - chosen.keys())
         configs.append(config)
 
     for key in values.keys() - used:
         group = key.rpartition(".")[0]
         allowed = sorted(name for name in known if name.rpartition(".")[0] == group)
-        owner = (
-            f" of {group}={configs[0][group]['name']}" if group in GROUPS and configs[0].get(group) else ""
-        )
+        owner = f" of {group}={configs[0][group]['name']}" if group in GROUPS and configs[0].get(group) else ""
         listing = f"Allowed: {', '.join(allowed)}." if allowed else "See --help for the keys."
         raise InputError(
             f"{key} is not a known key{owner}.{suggestion(key, known) or suggestion(f'filter.{key}', known)}\n{listing}"
@@ -110,9 +106,7 @@ def _composed(groups: tuple[tuple[str, str], ...], config_dir: str | None, own_m
     if "experiment" in chosen and "system" in chosen:
         own = _composed((("experiment", chosen["experiment"]),), config_dir, own_model)["system"]["name"]
         if own != config["system"]["name"]:
-            raise InputError(
-                f"experiment={chosen['experiment']} is for system={own}, not system={chosen['system']}."
-            )
+            raise InputError(f"experiment={chosen['experiment']} is for system={own}, not system={chosen['system']}.")
     return config
 
 

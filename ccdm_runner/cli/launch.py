@@ -32,12 +32,8 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
         raise InputError(f"{words[0]} needs one launcher: hydra/launcher={' or '.join(LAUNCHERS)}.")
     require_choice("hydra/launcher", names[0], LAUNCHERS)
     extra, plugin = LAUNCHERS[names[0]]
-    if not (
-        importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")
-    ):
-        raise InputError(
-            f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"'
-        )
+    if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")):
+        raise InputError(f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"')
 
     import hydra
 
@@ -59,9 +55,7 @@ def launch(runs: Sequence[Run], name: str, words: Sequence[str], jobs: int | Non
     # submitit_local starts every job at once, and each job costs a fraction of a second to set up.
     usual = {"submitit_local": cores, "joblib": 4 * cores, "cores": 4 * cores}.get(name, MOST_JOBS)
     count = min(len(runs), jobs or usual)
-    shares = [
-        [Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)
-    ]
+    shares = [[Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)]
 
     def job(config: Any) -> None:
         for run in shares[config.job]:

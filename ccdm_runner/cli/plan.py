@@ -54,9 +54,7 @@ def make_plan(arguments: Arguments) -> Plan:
     for key in arguments.values.keys() & execution_keys:
         arguments.values[key] = [arguments.take(key)]
     stored = arguments.take("config")
-    _require_consistent(
-        {key for key, values in arguments.values.items() if values != [None]}, stored is not None
-    )
+    _require_consistent({key for key, values in arguments.values.items() if values != [None]}, stored is not None)
     configs = list(expand(arguments.values, stored, arguments.flags.get("config-dir")))
     execution = Execution(**{key: configs[0][key] for key in execution_keys})
 
@@ -109,9 +107,7 @@ def _resolved(config: Config, alone: bool, execution_keys: list[str], notes: dic
     require_integer("N", values["N"], 2)
     values["filter"] = _with_bandwidths(values, notes)
     if values["filter"].get("sampler") == "ode" and values["N"] >= LARGE_FOR_ODE:
-        notes[
-            "The ODE's time grows as N². filter.sampler=exact draws the same distribution in linear time."
-        ] = None
+        notes["The ODE's time grows as N². filter.sampler=exact draws the same distribution in linear time."] = None
     for key in values:
         require_choice("key", key, Settings.__dataclass_fields__)
     return Settings(**values)

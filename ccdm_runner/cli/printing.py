@@ -36,9 +36,7 @@ def _print_run(run: StoredRun) -> None:
         print(f"  sampling steps: {summary['steps_min']} to {summary['steps_max']}")
     if budget := summary.get("filter.draws"):
         print(f"  observation draws a member and cycle: {summary['draws'] or 0:.1f} of a budget of {budget}")
-    print(
-        f"Results in {run.folder}: {', '.join(name for name in RUN_FILES if (run.folder / name).is_file())}"
-    )
+    print(f"Results in {run.folder}: {', '.join(name for name in RUN_FILES if (run.folder / name).is_file())}")
     # A failed run's last message is its error, which is listed with the failures.
     for message in run.messages[: -1 if run.status == "failed" else None]:
         warn(message)
@@ -51,9 +49,7 @@ def _print_sweep(outcome: Outcome) -> None:
     means = aggregate(outcome.ended)
     if len(means.groups) <= MOST_ROWS:
         print(as_text(means.display()))
-    print(
-        f"{len(outcome.ended)} runs in {outcome.out}, listed in summary.csv. For tables and figures: ccdm-report {outcome.out}"
-    )
+    print(f"{len(outcome.ended)} runs in {outcome.out}, listed in summary.csv. ccdm-report makes tables of them.")
     if diverged := sum(run.status == "diverged" for run in outcome.ended):
         warn(f"{diverged} run(s) diverged. Their scores cover the cycles before that.")
     if warned := sum(bool(run.messages) and run.status == "ok" for run in outcome.ended):

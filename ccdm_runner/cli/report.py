@@ -53,14 +53,10 @@ def _find_runs(folder: Path) -> list[StoredRun]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the out of a run or a sweep.")
     planned = [folder / label for label in planned_labels(folder)]
-    folders = planned or sorted(
-        path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file()
-    )
+    folders = planned or sorted(path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file())
     runs = [run for candidate in folders or [folder] if (run := open_run(candidate))]
     if not runs:
-        raise InputError(
-            f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep."
-        )
+        raise InputError(f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep.")
     return runs
 
 
@@ -85,11 +81,7 @@ def _other_figures(runs: list[StoredRun], means: Means, folder: Path) -> list[st
     if curves := curves_against_size(means):
         draw_against_size(curves, means.error_metric, folder / "error_against_n.png")
         return ["error_against_n.png"]
-    if (
-        runs[0].folder == folder
-        and (folder / "estimate.csv").is_file()
-        and (runs[0].summary or {}).get("cycles")
-    ):
+    if runs[0].folder == folder and (folder / "estimate.csv").is_file() and (runs[0].summary or {}).get("cycles"):
         draw_overview(runs[0], folder / OVERVIEW)
         return [OVERVIEW]
     return []

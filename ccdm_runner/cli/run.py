@@ -24,9 +24,7 @@ def _run(words: Sequence[str]) -> int:
     elif "version" in arguments.flags:
         print(f"ccdm-runner {ccdm_runner.__version__}")
     elif "cfg" in arguments.flags:
-        print(
-            yaml.safe_dump_all([run.as_dict() for run in make_plan(arguments).runs], sort_keys=False), end=""
-        )
+        print(yaml.safe_dump_all([run.as_dict() for run in make_plan(arguments).runs], sort_keys=False), end="")
     else:
         outcome = carry_out(make_plan(arguments))
         print_outcome(outcome)

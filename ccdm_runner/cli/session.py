@@ -36,9 +36,7 @@ def carry_out(plan: Plan) -> Outcome:
     execution = plan.execution
     # Workers take whole runs when there are several, and otherwise the members of the one run.
     share_runs = len(plan.runs) > 1 and execution.workers > 1 and execution.executor == "process"
-    members = (
-        contextlib.nullcontext() if share_runs else member_executor(execution.executor, execution.workers)
-    )
+    members = contextlib.nullcontext() if share_runs else member_executor(execution.executor, execution.workers)
     with members as executor, claim(plan.runs, plan.out, execution.overwrite) as layout:
         for note in [*plan.notes, *layout.notes, *_already_done(layout)]:
             print(note, flush=True)

@@ -60,14 +60,9 @@ def with_search(arguments: Arguments, criterion: str) -> Arguments:
     values["filter"] = [name]
     for key, grid in _search_space(name).items():
         values.setdefault(f"filter.{key}", list(grid))
-    if not any(
-        key.startswith("filter.") and key != "filter.sampler" and len(grid) > 1
-        for key, grid in values.items()
-    ):
+    if not any(key.startswith("filter.") and key != "filter.sampler" and len(grid) > 1 for key, grid in values.items()):
         tunable = ", ".join(name for name in catalogue.names("filter") if _search_space(name))
-        raise InputError(
-            f"filter={name} has no setting left to search.\nFilters with settings to search: {tunable}."
-        )
+        raise InputError(f"filter={name} has no setting left to search.\nFilters with settings to search: {tunable}.")
     values.setdefault("seed", [TUNING_SEEDS])
     if name == "ccdm":
         values.setdefault("filter.sampler", ["exact"])

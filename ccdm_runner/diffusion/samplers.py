@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import Diverged
 from ccdm_runner.weights import systematic

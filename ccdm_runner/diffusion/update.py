@@ -46,9 +46,7 @@ def diffusion_update(
         width_y = automatic_sigma_y(closeness) if sigma_y == "auto" else float(sigma_y)
         log_weights = closeness / width_y / width_y
     weights = normalised(log_weights)
-    width_x = (
-        automatic_sigma_x(weights, x.shape[1]) if sigma_x == "auto" else min(float(sigma_x), WIDEST_SIGMA)
-    )
+    width_x = automatic_sigma_x(weights, x.shape[1]) if sigma_x == "auto" else min(float(sigma_x), WIDEST_SIGMA)
 
     details = {"ess": effective_size(weights), "sigma_x": width_x, "sigma_y": width_y}
     if sampler == "exact":
@@ -111,9 +109,7 @@ def _numbers(name: str, values: ArrayLike) -> Array:
 def _samples(name: str, values: ArrayLike) -> Array:
     samples = _numbers(name, values)
     if samples.ndim not in (1, 2) or len(samples) < 2 or samples.size == 0:
-        raise InputError(
-            f"{name} must have shape (N, components) with N >= 2, but has shape {samples.shape}."
-        )
+        raise InputError(f"{name} must have shape (N, components) with N >= 2, but has shape {samples.shape}.")
     if not np.isfinite(samples).all():
         raise InputError(f"{name} holds NaN or infinite values; only y_obs may have missing ones.")
     return samples.reshape(len(samples), -1)

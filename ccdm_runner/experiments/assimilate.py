@@ -69,14 +69,10 @@ def assimilate(
     loop = Loop(model, chosen, seed, screen, max_failed, executor)
     progress = Progress(loop.start(n), History(len(series.values)))
     drive(loop, progress, series.rows(), (*METRICS, estimates))
-    future = (
-        predict(loop, progress, series.clock.beyond(forecast), p)
-        if forecast and progress.status == "ok"
-        else None
-    )
+    future = predict(loop, progress, series.clock.beyond(forecast), p) if forecast and progress.status == "ok" else None
 
     names = state_names(model, d)
-    result = _result(progress, series.clock, names, future and _result(future, series.clock, names, None))
+    result = _result(progress, series.clock, names, _result(future, series.clock, names, None) if future else None)
     for message in result.warnings + (result.forecast.warnings if result.forecast else []):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     if isinstance(failure := (future or progress).stopped_by, ModelError):

@@ -66,9 +66,7 @@ def drive(
             for row in rows:
                 state, cycle = loop.advance(progress.state, row.time, row.observed)
                 scene = Scene(cycle, Marginals(cycle.members), row.truth, progress.history, cycle.k > burn_in)
-                progress.history.append(
-                    {key: value for collect in collectors for key, value in collect(scene).items()}
-                )
+                progress.history.append({key: value for collect in collectors for key, value in collect(scene).items()})
                 progress.state = state
                 progress.first_failure = progress.first_failure or cycle.forecast.failure
                 progress.seconds += time.perf_counter() - started

@@ -61,14 +61,10 @@ def claim(plan: Sequence[Settings], out: Path | None, overwrite: bool) -> Iterat
         lock = FileLock(folder / LOCK, timeout=0)
         lock.acquire()
     except Timeout:
-        raise InputError(
-            f"out={out} is in use by another ccdm-run. Wait for it, or choose another out."
-        ) from None
+        raise InputError(f"out={out} is in use by another ccdm-run. Wait for it, or choose another out.") from None
     except OSError as error:
         cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(
-            f"out={out or DEFAULT_PARENT} cannot be written ({cause}). Choose another out."
-        ) from None
+        raise InputError(f"out={out or DEFAULT_PARENT} cannot be written ({cause}). Choose another out.") from None
     try:
         runs = [Run(settings, folder / label(settings) if len(plan) > 1 else folder) for settings in plan]
         layout = Layout(folder, runs)
@@ -113,7 +109,7 @@ def _take_stock(layout: Layout, overwrite: bool) -> None:
     obstacles = _foreign_runs(layout)
     for run in layout.runs:
         stored = open_run(run.folder)
-        verdict = stored and judge(stored, run.settings, across_releases=not (is_sweep or overwrite))
+        verdict = judge(stored, run.settings, across_releases=not (is_sweep or overwrite)) if stored else None
         if verdict is None:
             _require_no_strangers(run.folder)
         elif verdict.standing is Standing.FINISHED:
@@ -139,9 +135,7 @@ def _take_stock(layout: Layout, overwrite: bool) -> None:
             with contextlib.suppress(OSError):  # it stays if the user keeps files there
                 folder.rmdir()
     if is_sweep:
-        write_yaml(
-            out / SWEEP, {"format_version": FORMAT_VERSION, "runs": [run.folder.name for run in layout.runs]}
-        )
+        write_yaml(out / SWEEP, {"format_version": FORMAT_VERSION, "runs": [run.folder.name for run in layout.runs]})
     elif (out / SWEEP).is_file():
         remove_files(out, (SUMMARY, SWEEP))
 
@@ -159,6 +153,4 @@ def _foreign_runs(layout: Layout) -> dict[Path, str]:
 def _require_no_strangers(folder: Path) -> None:
     """A file under one of our names, in a folder that is not ours, is the user's."""
     if not (folder / SWEEP).is_file() and (found := [name for name in RUN_FILES if (folder / name).exists()]):
-        raise InputError(
-            f"out={folder} holds a {found[0]} that belongs to no run. Move it, or choose another out."
-        )
+        raise InputError(f"out={folder} holds a {found[0]} that belongs to no run. Move it, or choose another out.")

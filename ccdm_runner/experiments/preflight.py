@@ -28,9 +28,7 @@ def measure(model: Model, filter: Filter, clock: Clock, series: Series | None) -
     first_time = float(clock.times[0])
     if model.t0 is not None and model.t0 > first_time:
         unit = " (dates count as days since the first row)" if clock.origin is not None else ""
-        raise InputError(
-            f"The model's t0={model.t0:g} is after the first observation, at {first_time:g}{unit}."
-        )
+        raise InputError(f"The model's t0={model.t0:g} is after the first observation, at {first_time:g}{unit}.")
     try:
         members = Loop(model, filter, 0, False, None).start(TRIAL_MEMBERS).members
         predicted = draw_observations(model, members, first_time, None, generator(0, Stream.TRIAL))

@@ -61,16 +61,12 @@ def _built_in(settings: Settings) -> Problem:
     twin = built_in_twin(system, sensor, design, d, settings.seed)
     require_offered(catalogue.build("filter", settings.filter), twin.model)
     rows = functools.partial(twin.rows, settings.K)
-    return Problem(
-        twin.model, Clock(twin.times(settings.K)), rows, state_names(twin.model, d), default_names(p)
-    )
+    return Problem(twin.model, Clock(twin.times(settings.K)), rows, state_names(twin.model, d), default_names(p))
 
 
 def _observations_for(system: str) -> list[str]:
     return [
-        name
-        for name in catalogue.names("observation")
-        if Sensor(**catalogue.read(f"observation/{name}")).fits(system)
+        name for name in catalogue.names("observation") if Sensor(**catalogue.read(f"observation/{name}")).fits(system)
     ]
 
 
@@ -91,9 +87,7 @@ def _users_own(settings: Settings, path: Path) -> Problem:
         files = f"model={path}" + (f", data={settings.data}" if settings.data else "")
         raise InputError(f"{error}\n({files})") from None
     _require_memory(settings, len(clock.times), d, p)
-    return Problem(
-        model, clock, rows, state_names(model, d), series.names if series else default_names(p), series
-    )
+    return Problem(model, clock, rows, state_names(model, d), series.names if series else default_names(p), series)
 
 
 def read_data(settings: Settings) -> tuple[Series, str]:
@@ -110,8 +104,6 @@ def _read_once(path: str, columns: tuple[str, ...] | None, **options: Any) -> tu
 
 
 def _require_memory(settings: Settings, cycles: int, d: int, p: int) -> None:
-    per_cycle = (
-        40 + 10 * (d + p) * (settings.estimate or settings.plots) + 2 * settings.N * d * settings.ensembles
-    )
+    per_cycle = 40 + 10 * (d + p) * (settings.estimate or settings.plots) + 2 * settings.N * d * settings.ensembles
     recorded = cycles * per_cycle + 10 * (d + p) * settings.forecast + reference_numbers(settings)
     preflight.require_memory(catalogue.build("filter", settings.filter), settings.N, d, p, recorded)

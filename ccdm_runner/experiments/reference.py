@@ -76,9 +76,7 @@ def load_reference(settings: Settings, model: Model, rows: Iterable[Row], copy: 
         lock.release()
 
 
-def _compute(
-    settings: Settings, model: Model, observed: list[tuple[float, Array]], copy: int
-) -> Iterator[Compressed]:
+def _compute(settings: Settings, model: Model, observed: list[tuple[float, Array]], copy: int) -> Iterator[Compressed]:
     rng = generator(settings.seed, Stream.REFERENCE, copy)
     if settings.reference == "converged":
         yield from folded_posteriors(model, observed, settings.reference_size, CELLS, rng)
@@ -93,9 +91,7 @@ def _compute(
 def _write(path: Path, reference: list[Compressed]) -> None:
     points, masses, bounds = zip(*reference, strict=True)
     facts = {"sizes": [len(cells) for cells in masses], "bounds": bounds}
-    save_checkpoint(
-        path, facts, {"cells": {"points": np.concatenate(points), "masses": np.concatenate(masses)}}
-    )
+    save_checkpoint(path, facts, {"cells": {"points": np.concatenate(points), "masses": np.concatenate(masses)}})
 
 
 def _read(path: Path) -> list[Compressed]:

@@ -22,9 +22,7 @@ class Checkpointer:
         started = time.monotonic()
         if started >= self._due:
             self.save()
-            self._due = time.monotonic() + max(
-                SHORTEST_GAP_SECONDS, GAP_PER_SAVE * (time.monotonic() - started)
-            )
+            self._due = time.monotonic() + max(SHORTEST_GAP_SECONDS, GAP_PER_SAVE * (time.monotonic() - started))
 
     def save(self) -> None:
         progress, state = self._progress, self._progress.state

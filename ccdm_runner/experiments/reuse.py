@@ -33,13 +33,12 @@ def judge(stored: StoredRun, settings: Settings, across_releases: bool) -> Verdi
     old, new = stored.config["fingerprints"], current_fingerprints(settings)
     if old.get("model") != new.get("model"):
         return Verdict(Standing.DIFFERENT, "the model has changed since it was run")
-    if old.get("data") != (read_data(settings)[0].digest(old.get("rows", 0)) if settings.data else None):
-        return Verdict(
-            Standing.DIFFERENT, f"the data's earlier rows (the first {old.get('rows', 0)}) have changed"
-        )
-    if settings.ensembles and not stored.config["ensembles"]:
-        standing = Standing.INCOMPLETE
-    elif not settings.data and _keeps_estimates(settings.as_dict()) > _keeps_estimates(stored.config):
+    rows = old.get("rows", 0)
+    if old.get("data") != (read_data(settings)[0].digest(rows) if settings.data else None):
+        return Verdict(Standing.DIFFERENT, f"the data's earlier rows (the first {rows}) have changed")
+    if (settings.ensembles and not stored.config["ensembles"]) or (
+        not settings.data and _keeps_estimates(settings.as_dict()) > _keeps_estimates(stored.config)
+    ):
         standing = Standing.INCOMPLETE
     else:
         same_outputs = all(stored.config[key] == getattr(settings, key) for key in OUTPUT_KEYS)
@@ -50,9 +49,7 @@ def judge(stored: StoredRun, settings: Settings, across_releases: bool) -> Verdi
         return Verdict(standing)
     origin = f"other code (version {stored.config['version']}, fingerprint {old['code']})"
     if across_releases and settings.data and (stored.folder / CHECKPOINT).is_file():
-        return Verdict(
-            standing, f"Its earlier cycles come from {origin}; overwrite=true computes them again."
-        )
+        return Verdict(standing, f"Its earlier cycles come from {origin}; overwrite=true computes them again.")
     return Verdict(Standing.DIFFERENT, f"it comes from {origin}")
 
 

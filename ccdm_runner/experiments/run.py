@@ -84,9 +84,7 @@ def _execute(run: Run, executor: Executor | None, show_progress: bool) -> None:
     cycles = len(problem.clock.times)
     checkpoint = run.folder / CHECKPOINT
     progress = (
-        restore(checkpoint, cycles)
-        if checkpoint.is_file()
-        else Progress(loop.start(settings.N), History(cycles))
+        restore(checkpoint, cycles) if checkpoint.is_file() else Progress(loop.start(settings.N), History(cycles))
     )
     if settings.system:
         _warm_up(settings, problem)

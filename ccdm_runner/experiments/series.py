@@ -48,9 +48,7 @@ class Clock:
 
             dates = pd.DatetimeIndex(self.shown(self.times))
             if rule := pd.infer_freq(dates):
-                return (
-                    pd.date_range(dates[-1], periods=count + 1, freq=rule)[1:].to_numpy() - self.origin
-                ) / DAY
+                return (pd.date_range(dates[-1], periods=count + 1, freq=rule)[1:].to_numpy() - self.origin) / DAY
         gap = np.median(np.diff(self.times)) if len(self.times) > 1 else 1.0
         return self.times[-1] + gap * np.arange(1, count + 1)
 
@@ -83,25 +81,19 @@ def as_series(observations: Any, times: Any = None) -> Series:
         observations, names, found_times = _from_pandas(observations, has_times=times is not None)
         times = found_times if times is None else times
     try:
-        values = np.ma.filled(np.ma.array(observations, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.array(observations, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"observations must be numbers, with NaN for a missing one: {error}") from None
     if values.ndim not in (1, 2) or values.size == 0:
-        raise InputError(
-            f"observations must have shape (K, p) or (K,) and some rows, not shape {values.shape}."
-        )
+        raise InputError(f"observations must have shape (K, p) or (K,) and some rows, not shape {values.shape}.")
     values = values.reshape(len(values), -1)
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0] + 1
-        raise InputError(
-            f"observations hold an infinite value in row {row}, column {column}. Use NaN for missing."
-        )
+        raise InputError(f"observations hold an infinite value in row {row}, column {column}. Use NaN for missing.")
 
     clock = _clock(np.arange(1, len(values) + 1) if times is None else times)
     if clock.times.shape != (len(values),):
-        raise InputError(
-            f"times has shape {clock.times.shape}, but there are {len(values)} rows of observations."
-        )
+        raise InputError(f"times has shape {clock.times.shape}, but there are {len(values)} rows of observations.")
     if not np.isfinite(clock.times).all():
         raise InputError(f"times has no usable value in row {np.argmin(np.isfinite(clock.times)) + 1}.")
     order = np.argsort(clock.times, kind="stable")
@@ -127,9 +119,7 @@ def _from_pandas(table: Any, has_times: bool) -> tuple[Array, list[str], Any]:
     try:
         values = frame.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The observations' columns {list(frame.columns)} must hold numbers: {error}"
-        ) from None
+        raise InputError(f"The observations' columns {list(frame.columns)} must hold numbers: {error}") from None
     return values, [str(name) for name in frame.columns], index
 
 

@@ -60,9 +60,7 @@ class Settings:
         if self.model is None:
             require_integer("d", self.d, 1)
         elif self.reference != "none":
-            raise InputError(
-                f"reference={self.reference} is for the built-in systems. With model= it must be none."
-            )
+            raise InputError(f"reference={self.reference} is for the built-in systems. With model= it must be none.")
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -73,6 +71,5 @@ def defining(settings: Mapping[str, Any]) -> dict[str, Any]:
     flat = {key: value for key, value in flattened(settings) if key not in (*OUTPUT_KEYS, *SOURCE_KEYS)}
     # 1 and 1.0 are the same setting.
     return {
-        key: int(value) if isinstance(value, float) and value.is_integer() else value
-        for key, value in flat.items()
+        key: int(value) if isinstance(value, float) and value.is_integer() else value for key, value in flat.items()
     }

@@ -35,9 +35,7 @@ def gather(layout: Layout) -> list[StoredRun]:
         for run in stored:
             summary, flat = dict(run.summary or {}), dict(flattened(run.settings))
             # The filter's settings and the main keys have their columns already.
-            others = {
-                key: flat.get(key) for key in swept if key not in summary and not key.startswith("filter.")
-            }
+            others = {key: flat.get(key) for key in swept if key not in summary and not key.startswith("filter.")}
             rows.append(summary | others | {"run": run.folder.name})
         write_records(layout.out / SUMMARY, rows)
     return stored

@@ -35,9 +35,7 @@ class Design:
         require_flag("twin.noisy_truth", self.noisy_truth)
         require_flag("twin.members_around_truth", self.members_around_truth)
         if not isinstance(self.start_mean, list | tuple):
-            raise InputError(
-                f"twin.start_mean={self.start_mean} is not allowed: it must be a list of numbers."
-            )
+            raise InputError(f"twin.start_mean={self.start_mean} is not allowed: it must be a list of numbers.")
         for value in self.start_mean:
             require_number("twin.start_mean", value)
 
@@ -67,9 +65,7 @@ class Twin:
             if bounds is not None:
                 truth = truth.clip(*bounds)
             if not np.isfinite(truth).all():
-                raise ModelError(
-                    f"The simulated truth is not finite at t={time:g}. Is the time step too long?"
-                )
+                raise ModelError(f"The simulated truth is not finite at t={time:g}. Is the time step too long?")
             rng = generator(self.seed, Stream.TRUE_OBSERVATION, k)
             yield Row(time, draw_observations(model, truth, time, None, rng)[0], truth[0])
             previous = time

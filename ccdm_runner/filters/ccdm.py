@@ -31,6 +31,4 @@ class CCDM:
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         pairs = members, observation.predicted
-        return Update(
-            *diffusion_update(*pairs, observation.values, self.sigma_x, self.sigma_y, self.sampler, rng)
-        )
+        return Update(*diffusion_update(*pairs, observation.values, self.sigma_x, self.sigma_y, self.sampler, rng))

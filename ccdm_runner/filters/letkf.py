@@ -70,9 +70,7 @@ def _blocks(
         states = np.arange(first, min(d, first + STATES_PER_BLOCK))
         distances = np.abs(call("distance", distance, states[None, :], np.arange(p)[:, None]))
         if distances.shape != (p, len(states)):
-            raise InputError(
-                f"The model's distance returned shape {distances.shape}; expected {p, len(states)}."
-            )
+            raise InputError(f"The model's distance returned shape {distances.shape}; expected {p, len(states)}.")
         half_widths = distances / (HALF_WIDTH_PER_RADIUS * radius)
         near = np.flatnonzero(half_widths.min(axis=1) < 2)
         blocks.append((slice(first, first + len(states)), near, gaspari_cohn(half_widths[near])))

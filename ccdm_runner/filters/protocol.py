@@ -43,9 +43,7 @@ def require_offered(filter: Filter, model: Model) -> None:
 
     if missing := lacking(filter.needs):
         classes = {name: catalogue.find_class("filter", name) for name in catalogue.names("filter")}
-        name = next(
-            (name for name, kind in classes.items() if isinstance(filter, kind)), type(filter).__name__
-        )
+        name = next((name for name, kind in classes.items() if isinstance(filter, kind)), type(filter).__name__)
         usable = [name for name, kind in classes.items() if not lacking(kind.needs)]
         raise InputError(
             f"filter={name} needs the model's {' and '.join(missing)}, which this model does not offer.\n"

@@ -1,125 +1,193 @@
-"""Finds the header and the rows of data among titles, comments and notes."""
+"""Finding the table among titles, units and notes.
 
+A row that might be data stays in the table, where it is refused if it is bad. What is left out is reported.
+"""
+
+import itertools
+import re
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
 
 from ccdm_runner.errors import InputError
-from ccdm_runner.io.cells import COMMENT, Line
-from ccdm_runner.io.values import Column, is_missing, looks_like_value
+from ccdm_runner.io.cells import MAX_COLUMNS, Row, Source, quote
+from ccdm_runner.io.dates import CLOCK, is_date
+from ccdm_runner.io.kinds import is_time_name, is_unit, is_value, is_word
+from ccdm_runner.io.numbers import MISSING, is_number
+
+#: Titles and notes are looked for within this many rows of the file's ends.
+MARGIN = 1000
+LABEL = re.compile(r"[^\W\d][^\d:]*:.*|(grand )?(totals?|sum|mean|average|summe)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Table:
-    columns: list[Column]
-    has_header: bool
-    #: The numbers of the lines with text that are neither header nor data.
-    skipped: list[int]
-    #: The empty lines between rows of data.
-    empty: list[int]
+def find_table(all_rows: list[Row], comments: list[Row], source: Source) -> tuple[list[str] | None, list[Row]]:
+    """The header's cells, if there is a header, and the data rows with any empty rows among them."""
+    # Programs write "" for a missing value in a single column.
+    rows = [row for row in all_rows if any(row.cells) or (row.starts_quoted and len(row.cells) == 1)]
+    source.require_at_most(max((len(row.cells) for row in rows), default=0), MAX_COLUMNS, "columns")
+    first = _first_data_row(rows, source)
+    model = rows[first]
+    top, start = _header(rows[: first + 1], rows[first + 1 : first + 2], source)
+    header = None if top is None else rows[top]
+    titles = rows[: start if top is None else top]
+    for row in titles:
+        if len(row.cells) == len(model.cells) > 1 and len(row.filled) > 1 and is_value(row.cells[0]):
+            raise _unclear(row, source)
+    if header is None and (header := _commented_header(comments, rows[start])):
+        source.remarks.append(f"took the comment on line {header.line} as the header")
+    end = _end(rows, first)
+    source.skip("a title", titles)
+    source.skip("units", [] if top is None else rows[top + 1 : start])
+    source.skip("a note", rows[end:])
+    source.skip("a comment", [row for row in comments if row is not header and row.filled])
 
-
-def _is_comment(line: Line) -> bool:
-    return line.cells[0].startswith(COMMENT) and not is_missing(line.cells[0])
-
-
-def _filled(line: Line) -> int:
-    """The cells up to the last one that holds something."""
-    return max((index + 1 for index, cell in enumerate(line.cells) if cell), default=0)
-
-
-def _is_data(line: Line) -> bool:
-    """A row starts with a value, or is mostly values. A bad cell must not make it pass for a note."""
-    cells = [cell for cell in line.cells if cell]
-    values = sum(looks_like_value(cell) or is_missing(cell) for cell in cells)
-    return not _is_comment(line) and (looks_like_value(cells[0]) or 2 * values >= len(cells))
-
-
-def find_table(path: Path, lines: list[Line]) -> Table:
-    written = [line for line in lines if any(line.cells)]
-    data = [line for line in written if _is_data(line)]
-    if not data:
-        raise InputError(f"{path} has no rows of data.")
-    width = Counter(len(line.cells) for line in data).most_common(1)[0][0]
-    # Above and below the table, a line that starts with a word and is not a full row is a title or a note.
-    rows = [line for line in data if looks_like_value(line.cells[0]) or len(line.cells) == width]
-    header = _header([line for line in written if line.number < rows[0].number], width)
+    after = rows[start].line - 1 if top is None else rows[start - 1].line
+    body = [row for row in all_rows if after < row.line <= rows[end - 1].line]
     if header is None:
-        # A title such as "Station,12" can pass for data, but then a header follows it.
-        first_value = next((line for line in rows if looks_like_value(line.cells[0])), rows[0])
-        header = _header(
-            [line for line in written if line.number < first_value.number and not _is_data(line)], width
-        )
-    start = header.number if header else rows[0].number - 1
-    rows = [line for line in rows if line.number > start]
-    while len(rows) > 1 and looks_like_value(rows[0].cells[0]) and _starts_with_word(rows[-1]):
-        rows.pop()
-    body = [
-        line for line in written if rows[0].number <= line.number <= rows[-1].number and not _is_comment(line)
-    ]
-    if width == 1:  # text next to a single column is likelier a bad value than a note
-        body += [
-            line
-            for line in written
-            if line.number == body[-1].number + 1 and " " not in line.cells[0] and not _is_comment(line)
-        ]
+        return None, body
+    names = [" ".join(cell.split()) for cell in header.cells]
+    if len(names) == len(model.cells) - 1 and model.cells[-1]:
+        if source.separator == " " and any(map(CLOCK.fullmatch, model.cells)):
+            return names, [_rejoin_clock(row) for row in body]
+        # R gives its row names no heading. Without quotes, a comma too many is likelier a decimal comma.
+        if model.starts_quoted or (source.separator != "," and model.cells[0] in ("0", "1")):
+            return ["", *names], body
+    return names, body
 
-    names = _names(header, width)
-    for line in body:
-        if len(line.cells) < min(width, len(names)) or _filled(line) > len(names):
-            raise InputError(
-                f"{path}, line {line.number}, column {min(len(line.cells), len(names)) + 1}: "
-                f"this row has {len(line.cells)} cell(s), but the table has {len(names)} column(s).\n"
-                "Leave a missing value empty between separators. If a comma is a decimal sign, set decimal=,"
-            )
-    numbers = [line.number for line in body]
-    columns = [
-        Column(
-            path,
-            index + 1,
-            name,
-            numbers,
-            [line.cells[index] if index < len(line.cells) else "" for line in body],
+
+def _first_data_row(rows: list[Row], source: Source) -> int:
+    """The first row with values where most rows have them."""
+    shapes: Counter[tuple[bool, ...]] = Counter()
+    for row in rows[:: len(rows) // 50 + 1]:
+        shapes[tuple(map(is_word, row.cells))] += sum(map(is_value, row.cells))
+    holds_text = shapes.most_common(1)[0][0] if shapes.total() else ()
+    with_values = []
+    for index, row in enumerate(rows[:MARGIN]):
+        if any(map(is_value, row.cells)) and not _is_numbered_header(row):
+            with_values.append(index)
+            as_usual = all(text or not is_word(cell) for cell, text in zip(row.cells, holds_text, strict=False))
+            if as_usual and len(row.cells) >= min(len(holds_text), 2):
+                return index
+    if with_values:
+        return with_values[0]
+    if len(rows) > MARGIN and not any(map(is_word, rows[MARGIN].cells)):
+        return MARGIN
+    if len(rows) > 1:
+        message = f"there are no rows of numbers; the last reads {quote(' '.join(rows[-1].filled))}."
+        raise source.refusal(f"{message}\nWrite one row for each time, one number in a cell.", rows[-1].line)
+    raise source.refusal("there are no rows of data.\nWrite one row for each time, below the header.")
+
+
+def _header(rows: list[Row], following: list[Row], source: Source) -> tuple[int | None, int]:
+    """Where the header is and where the data start, among rows that end with a data row."""
+    *above, model = rows
+    candidates = [index for index, row in enumerate(above) if _could_be_header(row, model, source)]
+    if not candidates:
+        if following and _counts_columns(model.cells) and all("." in cell for cell in following[0].filled):
+            if len(model.cells) > 2:
+                return len(above), len(rows)
+            message = f"{quote(' '.join(model.cells))} may be data, or pandas' header for unnamed columns."
+            raise source.refusal(f"{message}\nAdd a header with names, or put one in its place.", model.line)
+        titles = itertools.takewhile(lambda row: _is_note(row, model, set_apart=True), above)
+        return None, len(list(titles))
+
+    block = [candidates.pop()]
+    while candidates and above[candidates[-1]].line + 1 == above[block[0]].line:
+        block.insert(0, candidates.pop())
+    named = [block[0]] + [index for index in block[1:] if not _is_units(above[index])]
+    timed = [index for index in named if any(map(is_time_name, above[index].cells))]
+    top = (timed or named)[-1]
+    if not timed and top > block[0] and all(above[top - 1].cells):
+        # Two lines of names in a row: the second may be a bad first row.
+        upper, lower = above[top - 1], above[top]
+        is_title = (
+            _is_prose(upper) or len(upper.cells) != len(lower.cells) or len(set(upper.cells)) == 1 < len(upper.cells)
         )
-        for index, name in enumerate(names)
-    ]
-    used = {*numbers, header.number if header else 0}
-    empty = [line.number for line in lines if numbers[0] < line.number < numbers[-1] and not any(line.cells)]
-    kept = [column for column in columns if column.name or any(column.cells)]
-    return Table(
-        kept, header is not None, [line.number for line in written if line.number not in used], empty
+        if not is_title or any(map(is_value, " ".join(lower.cells).split())):
+            raise _unclear(lower, source)
+    has_units = any(is_unit(cell) for row in above[top + 1 : block[-1] + 1] for cell in row.cells)
+    return top, (block[-1] if has_units else top) + 1
+
+
+def _unclear(row: Row, source: Source) -> InputError:
+    return source.refusal(
+        f"{quote(' '.join(row.filled))} may be a header, a title or a bad data row.\n"
+        "Correct the row, or put # before every line that is neither the header nor data.",
+        row.line,
     )
 
 
-def _starts_with_word(line: Line) -> bool:
-    return (
-        line.cells[0][:1].isalpha() and not looks_like_value(line.cells[0]) and not is_missing(line.cells[0])
-    )
+def _could_be_header(row: Row, model: Row, source: Source) -> bool:
+    if _is_numbered_header(row):
+        return True
+    if any(map(is_value, row.cells)) or not any(map(is_word, row.cells)):
+        return False
+    lacking = len(model.cells) - len(row.cells)
+    if lacking == 1 and model.starts_quoted and row.starts_quoted:
+        return True
+    if source.separator == " ":
+        return lacking == 0 or (lacking == 1 and len(row.cells) > 1) or any(map(is_time_name, row.cells))
+    return any(row.cells[1:]) or (not any(model.cells[1:]) and lacking >= 0)
 
 
-def _header(above: list[Line], width: int) -> Line | None:
-    """The last line above the data that has a cell for each column, rows of units aside."""
-    candidates = []
-    for line in above:
-        cells = line.cells
-        if _is_comment(line):  # NumPy and MATLAB write the header as a comment
-            first = cells[0].lstrip("#%/ ")
-            cells = [first, *cells[1:]] if first else cells[1:]
-        is_units = all(cell.startswith(("[", "(")) or not cell for cell in cells)
-        filled = _filled(Line(0, cells))
-        fits = (
-            filled == width or (filled > 1 and width - 1 <= len(cells)) or filled == width - 1 == len(cells)
-        )
-        if fits and filled and not is_units and not (_is_comment(line) and filled != width):
-            candidates.append(
-                (filled == width and not _is_comment(line), not _is_comment(line), Line(line.number, cells))
-            )
-    return max(candidates)[2] if candidates else None
+def _is_numbered_header(row: Row) -> bool:
+    """Headers such as `time,10,20`, and pandas' `,0,1`."""
+    first, *others = row.cells
+    if not others:
+        return False
+    if not first:
+        return _counts_columns(others)
+    return is_time_name(first) and all(is_word(cell) or is_number(cell) for cell in row.filled)
 
 
-def _names(header: Line | None, width: int) -> list[str]:
-    if header is None:
-        return [""] * width
-    names = header.cells[: max(width, _filled(header))]
-    # R leaves out the name of its column of row names.
-    return [""] * (width - len(names)) + names
+def _counts_columns(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _is_units(row: Row) -> bool:
+    return all(cell in MISSING or is_unit(cell) for cell in row.cells)
+
+
+def _commented_header(comments: list[Row], first: Row) -> Row | None:
+    """NumPy and gnuplot write the header as a comment right above the data."""
+    for row in comments:
+        if row.line == first.line - 1 and len(row.cells) == len(first.cells):
+            return row if row.filled and all(map(is_word, row.filled)) else None
+    return None
+
+
+def _end(rows: list[Row], first: int) -> int:
+    """Where the notes below the table start."""
+    end = len(rows)
+    while end > max(first + 1, len(rows) - MARGIN) and _is_note(rows[end - 1], rows[first], set_apart=True):
+        end -= 1
+    while end < len(rows) and not _is_note(rows[end], rows[first], rows[end].line > rows[end - 1].line + 1):
+        end += 1
+    return end
+
+
+def _is_note(row: Row, model: Row, set_apart: bool) -> bool:
+    """Whether a row is text about the table. Right next to the data, it must read like a sentence."""
+    if not row.filled or not is_word(label := row.filled[0]) or re.match(r"\d+[-/.,;:]\d", label):
+        return False
+    has_values = any(map(is_value, row.cells))
+    if has_values and is_word(model.filled[0]) and len(row.cells) == len(model.cells):
+        return False
+    if LABEL.fullmatch(label):
+        return True
+    if has_values:
+        return _is_prose(row) and len(row.cells) != len(model.cells)
+    return set_apart or _is_prose(row)
+
+
+def _is_prose(row: Row) -> bool:
+    text = " ".join(row.filled)
+    return len(set(re.findall(r"[^\W\d_]{2,}", text))) >= 3 or ":" in text
+
+
+def _rejoin_clock(row: Row) -> Row:
+    """Undo the split at the space between a date and its time of day."""
+    cells = list(row.cells)
+    for index, (date, clock) in enumerate(itertools.pairwise(row.cells)):
+        if CLOCK.fullmatch(clock) and is_date(date):
+            cells[index : index + 2] = [f"{date} {clock}"]
+            break
+    return row._replace(cells=cells)

@@ -39,13 +39,9 @@ def load_model(path: Path) -> ModelFile:
         if name not in names:
             functions = [key for key, value in names.items() if callable(value)]
             found = suggestion(name, functions).replace("Did you mean", "Is that the one named")
-            raise InputError(
-                f"{path} does not define {SIGNATURES[name]}.{found}\nA model needs {', '.join(REQUIRED)}."
-            )
+            raise InputError(f"{path} does not define {SIGNATURES[name]}.{found}\nA model needs {', '.join(REQUIRED)}.")
     try:
-        model = Model(
-            **{field.name: names[field.name] for field in dataclasses.fields(Model) if field.name in names}
-        )
+        model = Model(**{field.name: names[field.name] for field in dataclasses.fields(Model) if field.name in names})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     batches = model.batches or (sys.maxsize if isinstance(model.step, PerMember) else None)
@@ -67,9 +63,7 @@ def _definitions(path: Path) -> dict[str, Any]:
         # Compiled afresh: cached bytecode can miss an edit made within the same second.
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     except SyntaxError as error:
-        raise InputError(
-            f"{error.filename or path}, line {error.lineno or 1}: SyntaxError: {error.msg}"
-        ) from None
+        raise InputError(f"{error.filename or path}, line {error.lineno or 1}: SyntaxError: {error.msg}") from None
     except (Exception, SystemExit) as error:
         raise InputError(f"model={path} could not be loaded: {explain(error)}") from None
     names = vars(module)
@@ -83,9 +77,7 @@ def _modules_beside(path: Path) -> list[Path]:
     local = {entry.stem for entry in path.parent.iterdir()} - {"ccdm_runner"}
     modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] in local]
     files = {getattr(module, "__file__", None) for module in modules}
-    return sorted(
-        Path(file) for file in files if file and is_user_code(file) and path.parent in Path(file).parents
-    )
+    return sorted(Path(file) for file in files if file and is_user_code(file) and path.parent in Path(file).parents)
 
 
 def _declared_files(path: Path, declared: Any) -> list[Path]:

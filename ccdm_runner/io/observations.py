@@ -1,202 +1,161 @@
-"""Reads a file of observations as people save them."""
+"""Reading a file of observations as people save it."""
+
+from __future__ import annotations
 
 import dataclasses
+import itertools
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ccdm_runner.checks import require_choice, suggestion
-from ccdm_runner.errors import InputError
-from ccdm_runner.io.cells import read_cells
-from ccdm_runner.io.layout import Table, find_table
-from ccdm_runner.io.values import Column, compact_dates, decimal_sign, numbers, parse_dates
+import numpy as np
+
+from ccdm_runner.io.cells import Column, Row, Source, folded, listing
+from ccdm_runner.io.columns import find_column, require_observable, row_indexes, split_columns
+from ccdm_runner.io.decoding import decode, read_bytes
+from ccdm_runner.io.delimited import text_rows
+from ccdm_runner.io.layout import find_table
+from ccdm_runner.io.numbers import MISSING, find_decimal, parse_numbers
+from ccdm_runner.io.times import find_time, is_dated, merged, parse_times
+from ccdm_runner.io.workbook import workbook_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-TIME_NAME = re.compile(
-    r"(t|time|times|date|datetime|date_time|timestamp|year|month|week|day|days|hour|hours|step|datum|zeit|jahr)"
-    r"(_(s|ms|min|h|d|sec|seconds|hours|days|utc)| *[(\[].*)?",
-    re.IGNORECASE,
-)
-INDEX_NAMES = ("", "unnamed: 0", "index", "row", "x", "k")
-
 
 def read_observations(
     path: str | os.PathLike[str],
-    time: str | None = None,
-    columns: str | Sequence[str] | None = None,
+    time: str | int | None = None,
+    columns: str | int | Iterable[str | int] | None = None,
     *,
     dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    sheet: str | None = None,
-) -> "pd.DataFrame":
-    """A table for `assimilate`: a column for each observed quantity, indexed and sorted by time.
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a delimited text file or an .xlsx workbook into float columns, indexed and sorted by time.
 
-    Args:
-        path: a CSV, text or .xlsx file.
-        time: the time column's name or position, or "none". By default it is found by its name or its
-            dates, and without one the times are 1...K.
-        columns: the observed columns, by name or position. By default all others, a row index aside.
-        dates: "dmy", "mdy" or a strptime format, where the dates do not settle it.
-        decimal: "." or ",", where the numbers do not settle it.
-        encoding: a text file's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
-        sheet: a workbook's sheet, if several hold numbers.
+    `time` and `columns` are names, or numbers from 1; `time="none"` numbers the rows 1..K. `dates` ("dmy",
+    "mdy" or a strptime format), `decimal` ("." or ","), `encoding` and `sheet` settle what the file leaves
+    open. Missing values are NaN. A file that is bad or ambiguous raises `InputError`.
     """
-    if decimal is not None:
-        require_choice("decimal", decimal, (".", ","))
-    if dates is not None and "%" not in dates:
-        require_choice("dates", dates, ("dmy", "mdy"))
-    cells = read_cells(Path(path), encoding, sheet, decimal)
-    table = find_table(Path(path), cells.lines)
-    if cells.separator == "," and table.has_header and decimal is None:
-        _refuse_split_decimals(table)
-    clock, others = _time_column(table, time)
-    observed = _observed_columns(table, others, columns)
-    if clock is None and table.empty and len(table.columns) == 1:
-        cells.notes.append("empty lines were passed over (write NA for a missing value)")
+    source = Source(os.fspath(path))
+    if dates not in (None, "dmy", "mdy") and "%" not in str(dates):
+        raise source.refusal(f"dates={dates} is not known.\nUse dmy, mdy or a format such as %d/%m/%Y.")
+    if decimal not in (None, ".", ","):
+        raise source.refusal(f"decimal={decimal} is not known.\nUse decimal=. or decimal=,")
 
-    dated = clock is not None and (clock.holds_dates or compact_dates(clock) or "%" in (dates or ""))
-    decimal = decimal or decimal_sign([*observed, *([clock] if clock and not dated else [])], cells.separator)
-    values = {
-        column.name or f"y{index}": numbers(column, decimal) for index, column in enumerate(observed, 1)
-    }
-    times = _times(clock, dated, dates, decimal) if clock else range(1, len(observed[0].cells) + 1)
+    all_rows, comments = _rows(Path(os.path.expanduser(path)), decimal, encoding, sheet, source)
+    header, rows = find_table(all_rows, comments, source)
+    clock, observed = _choose(split_columns(header, rows, source), time, columns, source)
+    if clock:
+        clock, *observed = _timed_rows([clock, *observed])
+    else:
+        _account_for_empty_rows(rows, source)
+    numeric = [clock, *observed] if clock and not is_dated(clock, dates) else observed
+    decimal = decimal or find_decimal(numeric, source)
+    if decimal == ",":
+        source.remarks.append("read decimal commas")
+    times = parse_times(clock, dates, decimal) if clock else range(1, len(observed[0].cells) + 1)
+    values = {column.name: parse_numbers(column, decimal) for column in observed}
 
     import pandas as pd
 
-    frame = pd.DataFrame(
-        values, index=pd.Index(times, name=clock and (clock.name or "time")), dtype=float
-    ).sort_index()
-    skipped = (
-        [f"{len(table.skipped)} line(s) of text were skipped, from line {table.skipped[0]}"]
-        if table.skipped
-        else []
-    )
-    frame.attrs = {"path": str(path), "notes": [*cells.notes, *skipped]}
+    stamps = np.array(times, dtype="datetime64[us]" if isinstance(times[0], datetime) else None)
+    frame = pd.DataFrame(values, index=pd.Index(stamps, name=clock.name if clock else None))
+    if not frame.index.is_monotonic_increasing:
+        frame = frame.sort_index()
+        source.remarks.append("sorted the rows by time")
+    frame.attrs["remarks"] = source.remarks
     return frame
 
 
-def describe(frame: "pd.DataFrame") -> str:
-    """What `read_observations` read."""
-    first, last = (str(moment).removesuffix(" 00:00:00") for moment in frame.index[[0, -1]])
-    names = ", ".join(frame.columns[:12]) + (", ..." if frame.shape[1] > 12 else "")
+def describe(frame: pd.DataFrame) -> str:
+    """What `read_observations` read, skipped and assumed, in a few lines."""
+    first, last = (str(time).removesuffix(" 00:00:00") for time in frame.index[[0, -1]])
+    clock = "no time column, so times run" if frame.index.name is None else f"time column {frame.index.name},"
+    gaps = frame.isna().sum()
+    by_column = listing([f"{name} {count}" for name, count in gaps.items() if count])
     lines = [
-        f"Read {len(frame)} rows from {frame.attrs['path']}",
-        f"time column: {frame.index.name or 'none, so the rows are counted'} ({first} to {last})",
-        f"observed columns: {names}",
-        f"missing values: {frame.isna().to_numpy().sum()}",
+        f"Read {len(frame):,} row{'s' * (len(frame) > 1)}; {clock} from {first} to {last}.",
+        f"Observed columns: {listing([str(name) for name in frame.columns])}.",
+        f"Missing values: {gaps.sum():,} of {frame.size:,} ({by_column})." if by_column else "Missing values: none.",
     ]
-    return "\n  ".join(lines + frame.attrs["notes"])
+    if remarks := frame.attrs.get("remarks"):
+        lines.append(f"Note: {'; '.join(remarks)}.")
+    return "\n".join(lines)
 
 
-def _refuse_split_decimals(table: Table) -> None:
-    """One name over rows such as 1,5 is either R's table with row names, or decimal commas."""
-    first = table.columns[0]
-    if len(table.columns) == 2 and not first.name and not _counts_rows(first) and not first.holds_dates:
-        raise first.error(
-            0, "this column has no name. If the comma is a decimal sign, set decimal=, and otherwise name it."
-        )
+def _rows(
+    path: Path, decimal: str | None, encoding: str | None, sheet: str | int | None, source: Source
+) -> tuple[list[Row], list[Row]]:
+    content = read_bytes(path, source)
+    if content.startswith(b"PK\x03\x04") or path.suffix.lower() == ".xlsx":
+        return workbook_rows(content, sheet, decimal, source), []
+    if sheet is not None:
+        raise source.refusal(f"sheet={sheet} does not apply to a text file.\nLeave it out.")
+    return text_rows(decode(content, encoding, source), decimal, source)
 
 
-def _counts_rows(column: Column) -> bool:
-    counts = sorted(int(cell) if cell.isdecimal() else -1 for cell in column.cells)
-    return counts[0] in (0, 1) and counts == list(range(counts[0], counts[0] + len(counts)))
-
-
-def _named(table: Table, key: str, wanted: object) -> Column:
-    def plain(name: object) -> str:
-        return " ".join(str(name).split()).casefold()
-
-    for matches in (
-        [column for column in table.columns if column.name == wanted],
-        [column for column in table.columns if plain(column.name) == plain(wanted)],
-        [column for column in table.columns if str(column.position) == str(wanted)],
-    ):
-        if matches:
-            return matches[0]
-    names = [column.name or str(column.position) for column in table.columns]
-    raise InputError(
-        f"{table.columns[0].path} has no column {wanted} (from {key}=).{suggestion(wanted, names)}\n"
-        f"Its columns: {', '.join(names[:30])}."
-    )
-
-
-def _time_column(table: Table, time: str | None) -> tuple[Column | None, list[Column]]:
-    """The time column, and the columns that are not part of it."""
-    if time is not None:
-        found = [] if time == "none" else [_named(table, "time", time)]
+def _choose(
+    table: list[Column],
+    time: str | int | None,
+    columns: str | int | Iterable[str | int] | None,
+    source: Source,
+) -> tuple[Column | None, list[Column]]:
+    """The time column, if any, and the observed columns."""
+    wanted = [columns] if isinstance(columns, str | int) else [] if columns is None else columns
+    observed = [find_column("columns", name, table) for name in wanted]
+    free = [column for column in table if column not in observed]
+    indexes = [column for column in row_indexes(table) if column in free]
+    if time is None:
+        parts = find_time(free, indexes, None)
+    elif folded(time) == "none":
+        parts = []
+    elif (chosen := find_column("time", time, table)) in observed:
+        raise source.refusal(f"{chosen.name} is given as both time and columns.\nRemove it from one.")
     else:
-        found = [
-            column
-            for column in table.columns
-            if column.holds_dates or (column.position == 1 and compact_dates(column))
-        ]
-        # A lone t may be the time, but beside another candidate it is likelier a temperature.
-        named = [column for column in table.columns if TIME_NAME.fullmatch(column.name)]
-        found = (
-            found
-            or [column for column in named if len(column.name) > 1]
-            or named[: len(table.columns) - 1][:1]
-        )
-        if len(found) > 1:
-            raise InputError(
-                f"{found[0].path}: both {found[0].name} and {found[1].name} could be the time.\n"
-                "Name one with time=NAME, and the observed ones with columns=[a,b]."
-            )
-    others = [column for column in table.columns if column not in found]
-    hours = [
-        column
-        for column in others
-        if all(re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", cell) for cell in column.cells)
-    ]
-    if found and hours and found[0].holds_dates:
-        joined = [
-            f"{day.removesuffix(' 00:00:00')} {'0' * (hour[1] == ':')}{hour}"
-            for day, hour in zip(found[0].cells, hours[0].cells, strict=True)
-        ]
-        return dataclasses.replace(found[0], cells=joined), [
-            column for column in others if column is not hours[0]
-        ]
-    return (found[0] if found else None), others
-
-
-def _observed_columns(table: Table, others: list[Column], wanted: str | Sequence[str] | None) -> list[Column]:
-    if wanted is not None:
-        observed = [
-            _named(table, "columns", name) for name in ([wanted] if isinstance(wanted, str) else wanted)
-        ]
-    else:
-        first = table.columns[0]
-        is_index = table.has_header and (
-            not first.name or (first.name.lower() in INDEX_NAMES and _counts_rows(first))
-        )
-        observed = [column for column in others if not (is_index and column is first and len(others) > 1)]
+        parts = find_time(free, indexes, chosen)
+    if columns is None:
+        observed = [column for column in free if column not in parts + indexes]
+        if any(column not in parts for column in indexes):
+            source.remarks.append("dropped a row index")
     if not observed:
-        raise InputError(
-            f"{table.columns[0].path} has no observed column besides the time. If that is one, set time=none."
+        raise source.refusal(
+            "no column is left to observe.\nAdd one beside the time, or use time=none if there is no time."
         )
-    names = [column.name for column in observed if column.name]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{observed[0].path} has two observed columns named {repeated[0]}. Rename one.")
-    return observed
+    require_observable(observed, by_default=columns is None)
+    return merged(parts) if parts else None, observed
 
 
-def _times(clock: Column, dated: bool, dates: str | None, decimal: str) -> list[Any]:
-    times: list[Any] = parse_dates(clock, dates) if dated else numbers(clock, decimal)
-    first_row: dict[Any, int] = {}
-    for row, moment in enumerate(times):
-        if moment != moment:
-            raise clock.error(row, "the time is missing, and every row needs one.")
-        if (earlier := first_row.setdefault(moment, row)) != row:
-            raise clock.error(
-                row, f"the time {clock.cells[row]} is repeated from line {clock.lines[earlier]}."
-            )
-    return (
-        [int(moment) for moment in times]
-        if not dated and all(moment.is_integer() for moment in times)
-        else times
-    )
+def _timed_rows(columns: list[Column]) -> list[Column]:
+    """The columns without their empty rows. The first is the time, which every other row must have."""
+    clock, *observed = columns
+    keep = [cell not in MISSING for cell in clock.cells]
+    for index, has_time in enumerate(keep):
+        if not has_time and (not any(keep) or any(column.cells[index] not in MISSING for column in observed)):
+            raise clock.refusal(index, "the time is missing.\nFill it in, or delete the row.")
+    lines = list(itertools.compress(clock.lines, keep))
+    return [
+        dataclasses.replace(column, cells=list(itertools.compress(column.cells, keep)), lines=lines)
+        for column in columns
+    ]
+
+
+def _account_for_empty_rows(rows: list[Row], source: Source) -> None:
+    """Without a time column, whether an empty row counts decides the time of every later row."""
+    blank = [row for row in rows if not row.cells]
+    if blank and source.separator == "":
+        raise source.refusal(
+            "this blank line may be a missing value, which would shift the later times.\n"
+            "Write NA if it is one, or else delete the line.",
+            blank[0].line,
+        )
+    if "-" in rows[0].cells and set(rows[0].cells) <= {"-", ""}:
+        message = "'-' may be a unit or a missing value.\nDelete the line if it holds units, or else write NA."
+        raise source.refusal(message, rows[0].line)
+    source.skip("an empty row", blank)
+    if empty := [row.line for row in rows if row.cells and not any(row.cells)]:
+        source.remarks.append(f"counted empty rows as times with missing values, first on line {empty[0]}")

@@ -13,9 +13,7 @@ MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<sign>[,.' \u00a0\u202f])\d{3}((?P=sign)\d{3})*([.,]\d*)?")
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-DATE = re.compile(
-    rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?[- ])?{MONTH}[-., ]+\d)", re.IGNORECASE
-)
+DATE = re.compile(rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?[- ])?{MONTH}[-., ]+\d)", re.IGNORECASE)
 LOCAL_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}")
 
 
@@ -80,16 +78,15 @@ def numbers(column: Column, decimal: str) -> list[float]:
         else:
             raise column.error(
                 row,
-                f"{cell!r} is not a number.\nCorrect it, leave it empty if it is missing, or choose other columns with columns=[a,b].",
+                f"{cell!r} is not a number.\n"
+                "Correct it, leave it empty if it is missing, or choose other columns with columns=[a,b].",
             )
     return values
 
 
 def compact_dates(column: Column) -> bool:
     """Whether the cells are YYYYMMDD, and not just large numbers."""
-    return all(
-        re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in column.cells
-    )
+    return all(re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in column.cells)
 
 
 def parse_dates(column: Column, order: str | None) -> list[datetime]:
@@ -128,7 +125,5 @@ def _day_comes_first(column: Column) -> bool:
             return first > 12
     for row, (first, second) in pairs.items():
         if first != second:
-            raise column.error(
-                row, f"day and month are ambiguous in {column.cells[row]}. Set dates=dmy or dates=mdy."
-            )
+            raise column.error(row, f"day and month are ambiguous in {column.cells[row]}. Set dates=dmy or dates=mdy.")
     return False

@@ -41,7 +41,7 @@ def ensemble_metrics(scene: Scene) -> Record:
         "time": cycle.time,
         "spread": math.sqrt(_mean(scene.posterior.variance)),
         "replaced": cycle.forecast.replaced,
-        "set_aside": np.count_nonzero(cycle.set_aside),
+        "set_aside": int(cycle.set_aside.sum()),
         **cycle.details,
     }
 

@@ -21,9 +21,7 @@ OBSERVATION_COLUMNS = {
 }
 
 
-def by_name(
-    columns: Mapping[str, Array], names: Sequence[str], suffixes: Mapping[str, str]
-) -> dict[str, Array]:
+def by_name(columns: Mapping[str, Array], names: Sequence[str], suffixes: Mapping[str, str]) -> dict[str, Array]:
     """Columns `NAME_suffix` (K,) from recorded arrays (K, len(names))."""
     return {
         f"{name}_{suffix}": columns[recorded][:, index]

@@ -51,6 +51,4 @@ def _forecast_score(history: History) -> float | None:
     """The forecast CRPS over the error of repeating the last value, averaged over components. It has no units."""
     baseline = history.totals.get("persistence_error", np.empty(0))
     varies = baseline > 0
-    return (
-        float(np.mean(history.totals["forecast_error"][varies] / baseline[varies])) if varies.any() else None
-    )
+    return float(np.mean(history.totals["forecast_error"][varies] / baseline[varies])) if varies.any() else None

@@ -86,14 +86,10 @@ class Means:
         ]
 
     def display(self) -> Table:
-        metrics = [
-            name for name in (TRUTH_METRICS if self.has("rmse") else FORECAST_METRICS) if self.has(name)
-        ]
+        metrics = [name for name in (TRUTH_METRICS if self.has("rmse") else FORECAST_METRICS) if self.has(name)]
         if self.has("rmse") and self.has("forecast_score"):
             metrics.append("forecast_score")
-        counts = [
-            status for status in STATUSES if status == "diverged" or any(g.count(status) for g in self.groups)
-        ]
+        counts = [status for status in STATUSES if status == "diverged" or any(g.count(status) for g in self.groups)]
         rows = [
             [
                 *(shown(key, group.settings.get(key)) for key in self.keys),
@@ -115,17 +111,13 @@ def shown(key: str, value: Any) -> str:
 def aggregate(runs: Sequence[StoredRun]) -> Means:
     grouped: dict[frozenset[tuple[str, Any]], list[StoredRun]] = defaultdict(list)
     for run in runs:
-        grouped[frozenset(item for item in flattened(run.settings) if item[0] not in NOT_GROUPED_BY)].append(
-            run
-        )
+        grouped[frozenset(item for item in flattened(run.settings) if item[0] not in NOT_GROUPED_BY)].append(run)
     groups = [Group(dict(flattened(members[0].settings)), members) for members in grouped.values()]
     varying = [key for key in varying_keys([group.settings for group in groups]) if key not in NOT_GROUPED_BY]
     # What a system or an experiment brings with it needs no column of its own.
     for leader in ("experiment", "system", "observation"):
         if leader in varying:
-            varying = [
-                key for key in varying if key in (leader, "N", "filter") or not _follows(key, leader, groups)
-            ]
+            varying = [key for key in varying if key in (leader, "N", "filter") or not _follows(key, leader, groups)]
     keys = [key for key in varying if key not in ("filter", "N") and not key.startswith("filter.")]
     return Means([*keys, "filter", "N", *(key for key in varying if key.startswith("filter."))], groups)
 

@@ -61,7 +61,7 @@ def as_markdown(table: Table) -> str:
 
 def as_latex(table: Table) -> str:
     def cell(text: str) -> str:
-        escaped = text.translate(str.maketrans(LATEX_SIGNS))
+        escaped = "".join(LATEX_SIGNS.get(sign, sign) for sign in text)
         return f"\\textbf{{{escaped}}}" if isinstance(text, Bold) else escaped
 
     header, *rows = (" & ".join(map(cell, row)) + r" \\" for row in table)
@@ -74,6 +74,4 @@ def write_table(stem: Path, records: Sequence[Mapping[str, Any]], table: Table, 
     stem.parent.mkdir(parents=True, exist_ok=True)
     write_records(stem.with_suffix(".csv"), records)
     write_text(stem.with_suffix(".md"), (f"{caption}\n\n" if caption else "") + as_markdown(table))
-    write_text(
-        stem.with_suffix(".tex"), "".join(f"% {line}\n" for line in caption.splitlines()) + as_latex(table)
-    )
+    write_text(stem.with_suffix(".tex"), "".join(f"% {line}\n" for line in caption.splitlines()) + as_latex(table))

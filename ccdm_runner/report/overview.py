@@ -62,9 +62,7 @@ def _band(axes: Axes, table: pd.DataFrame | None, name: str, colour: str, label:
             table["time"], table[f"{name}_q05"], table[f"{name}_q95"], color=colour, alpha=0.25, linewidth=0
         )
         marker = "." if len(table) == 1 else ""
-        axes.plot(
-            table["time"], table[f"{name}_mean"], color=colour, marker=marker, linewidth=1.2, label=label
-        )
+        axes.plot(table["time"], table[f"{name}_mean"], color=colour, marker=marker, linewidth=1.2, label=label)
         axes.set_ylabel(name)
 
 
@@ -90,7 +88,5 @@ def _errors(axes: Axes, metrics: pd.DataFrame) -> None:
         ERRORS if has_truth else {"forecast_crps": ("forecast CRPS", PURPLE, "-")}
     ).items():
         if (known := metrics[column].notna()).any():
-            axes.plot(
-                metrics["time"][known], metrics[column][known], dashes, color=colour, linewidth=1, label=label
-            )
+            axes.plot(metrics["time"][known], metrics[column][known], dashes, color=colour, linewidth=1, label=label)
     axes.set(xlabel="time", ylabel="error", ylim=(0, None))

@@ -51,9 +51,7 @@ class Search:
     def edge_warning(self) -> str | None:
         keys = " and ".join(self.edges)
         return (
-            f"For {self.title}, the best {keys} lies on the edge of the grid. Widen the grid there."
-            if keys
-            else None
+            f"For {self.title}, the best {keys} lies on the edge of the grid. Widen the grid there." if keys else None
         )
 
 
@@ -63,9 +61,7 @@ def find_searches(means: Means, metric: str) -> list[Search]:
     for group in means.groups:
         if group.values(metric):
             shared = [(key, group.settings.get(key)) for key in means.keys if key not in tuned]
-            families[
-                " ".join(f"{key}={shown(key, value)}" for key, value in shared if value is not None)
-            ].append(group)
+            families[" ".join(f"{key}={shown(key, value)}" for key, value in shared if value is not None)].append(group)
     return [
         Search(title, keys, groups, metric)
         for title, groups in families.items()

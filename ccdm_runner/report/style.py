@@ -46,8 +46,8 @@ def figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 def shared_legend(drawing: Figure, columns: int = 5) -> None:
     """One legend under all panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in drawing.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    drawing.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+    drawing.legend(entries.values(), list(entries), loc="outside lower center", ncols=columns)

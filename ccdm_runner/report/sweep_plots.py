@@ -45,9 +45,7 @@ def curves_against_size(means: Means) -> dict[str, list[Group]]:
     """A curve for each configuration that has several N. A search gives its best at each N."""
     searches = find_searches(means, means.error_metric)
     beaten = [group for search in searches for group in search.candidates if group is not search.best]
-    keys = [
-        key for key in means.keys if key != "N" and (key == "filter.sampler" or not key.startswith("filter."))
-    ]
+    keys = [key for key in means.keys if key != "N" and (key == "filter.sampler" or not key.startswith("filter."))]
     curves = defaultdict(list)
     for group in means.groups:
         if group.values(means.error_metric) and not any(group is other for other in beaten):
@@ -59,9 +57,7 @@ def plot_against_size(axes: Axes, curves: Mapping[str, Sequence[Group]], metric:
     for index, (name, groups) in enumerate(curves.items()):
         points = sorted((group.settings["N"], *group.mean(metric)) for group in groups)
         sizes, values, errors = np.array(points, dtype=float).T
-        axes.errorbar(
-            sizes, values, errors, label=name, capsize=2, markersize=4, linewidth=1.1, **line_style(index)
-        )
+        axes.errorbar(sizes, values, errors, label=name, capsize=2, markersize=4, linewidth=1.1, **line_style(index))
     ticks = sorted({group.settings["N"] for groups in curves.values() for group in groups})
     axes.set(xscale="log", xlabel="N", ylabel=f"{metric}, mean ± standard error", ylim=(0, None))
     axes.set_xticks(ticks, map(str, ticks))

@@ -50,6 +50,4 @@ class Marginals:
     def rank_counts(self, values: Array, dither: Array) -> Array:
         """A histogram (RANK_BINS,) of the ranks of `values`; `dither` in [0, 1) evens out the bins."""
         ranks = (self._sorted < values[:, None]).sum(axis=1)
-        return np.bincount(
-            ((ranks + dither) * (RANK_BINS / (self.size + 1))).astype(int), minlength=RANK_BINS
-        )
+        return np.bincount(((ranks + dither) * (RANK_BINS / (self.size + 1))).astype(int), minlength=RANK_BINS)

@@ -54,12 +54,9 @@ def as_rows(name: str, result: Any, rows: int, columns: int | None) -> Array:
         values = None
     if result is None or values is None:
         raise InputError(
-            f"The model's {SIGNATURES[name]} returned {type(result).__name__}; "
-            f"expected numbers of shape {expected}."
+            f"The model's {SIGNATURES[name]} returned {type(result).__name__}; expected numbers of shape {expected}."
         )
     shaped = values[:, None] if values.ndim == 1 else values
     if shaped.ndim != 2 or len(shaped) != rows or shaped.size == 0 or columns not in (None, shaped.shape[1]):
-        raise InputError(
-            f"The model's {SIGNATURES[name]} returned shape {values.shape}; expected {expected}."
-        )
+        raise InputError(f"The model's {SIGNATURES[name]} returned shape {values.shape}; expected {expected}.")
     return shaped

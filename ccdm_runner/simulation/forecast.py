@@ -90,9 +90,7 @@ class Forecaster:
 
     def __call__(self, members: Array, t0: float, t1: float, k: int) -> Forecast:
         n = len(members)
-        count = min(
-            n, self.model.batches or (n if isinstance(self.model.step, PerMember) else DEFAULT_BATCHES)
-        )
+        count = min(n, self.model.batches or (n if isinstance(self.model.step, PerMember) else DEFAULT_BATCHES))
         step = _Portable(self.model.step)
         edges = pairwise(n * index // count for index in range(count + 1))
         batches = [_Batch(step, members[a:b], t0, t1, self.seed, (k, i)) for i, (a, b) in enumerate(edges)]

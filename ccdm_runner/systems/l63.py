@@ -34,9 +34,7 @@ class L63:
     def advance(self, x: Array, duration: float) -> Array:
         components = np.array(x.T, dtype=float, order="C")
         parameters = float(self.sigma), float(self.rho), float(self.beta)
-        compiled(_integrate)(
-            components, *equal_steps(duration, self.dt), self.integrator == "rk4", *parameters
-        )
+        compiled(_integrate)(components, *equal_steps(duration, self.dt), self.integrator == "rk4", *parameters)
         return np.ascontiguousarray(components.T)
 
 

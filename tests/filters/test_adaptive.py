@@ -36,9 +36,7 @@ def test_units_and_order_change_nothing(linear):
         lambda x, t, rng: model.observe((x / units)[:, ::-1], t, rng)[:, ::-1] / units,
     )
     result = assimilate(changed, linear.data[:, ::-1] / units, n=50)
-    np.testing.assert_allclose(
-        (result.mean / units)[:, ::-1], assimilate(model, linear.data, n=50).mean, atol=1e-5
-    )
+    np.testing.assert_allclose((result.mean / units)[:, ::-1], assimilate(model, linear.data, n=50).mean, atol=1e-5)
 
 
 def test_the_budget_of_draws_holds():

@@ -35,9 +35,7 @@ def test_the_local_series_equals_an_eigendecomposition_for_each_state(sharpness)
     gain, posterior = local_analysis(anomalies, signal, taper)
     for j in range(4):
         values, axes = np.linalg.eigh(np.eye(10) + signal * taper[:, j] @ signal.T)
-        np.testing.assert_allclose(
-            posterior[:, j], axes / np.sqrt(values) @ axes.T @ anomalies[:, j], atol=1e-6
-        )
+        np.testing.assert_allclose(posterior[:, j], axes / np.sqrt(values) @ axes.T @ anomalies[:, j], atol=1e-6)
         np.testing.assert_allclose(
             gain[:, j], taper[:, j] * (signal.T @ (axes / values) @ axes.T @ anomalies[:, j]) / 3, atol=1e-5
         )
@@ -54,6 +52,4 @@ def test_rotation_keeps_the_moments_and_moves_the_members(n):
 
 @pytest.mark.parametrize("name", sorted(set(catalogue.names("filter")) - {"ccdm"}))
 def test_yaml_and_python_have_the_same_defaults(name):
-    assert catalogue.build("filter", catalogue.read(f"filter/{name}")) == catalogue.build(
-        "filter", {"name": name}
-    )
+    assert catalogue.build("filter", catalogue.read(f"filter/{name}")) == catalogue.build("filter", {"name": name})

@@ -34,10 +34,7 @@ class Adaptive:
 
     def workspace(self, n: int, d: int, p: int) -> int:
         return (
-            8 * d * p
-            + 40 * n * d
-            + 4 * probe.NOISE_DRAWS * (d + p)
-            + 10 * min(probe.MOST_NUMBERS, self.draws * n * p)
+            8 * d * p + 40 * n * d + 4 * probe.NOISE_DRAWS * (d + p) + 10 * min(probe.MOST_NUMBERS, self.draws * n * p)
         )
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:

@@ -24,9 +24,7 @@ def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory)
     needed = int(slots.max()) + 1 - len(memory.get("pair_cycles", ()))
     if needed > 0:
         memory["pair_cycles"] = np.append(memory.get("pair_cycles", ()), np.zeros(needed))
-        memory["pair_squares"] = np.vstack(
-            [memory.get("pair_squares", np.zeros((0, d))), np.zeros((needed, d))]
-        )
+        memory["pair_squares"] = np.vstack([memory.get("pair_squares", np.zeros((0, d))), np.zeros((needed, d))])
     cycles = memory["pair_cycles"][slots] = np.minimum(memory["pair_cycles"][slots] + 1, MEMORY_CYCLES)
     squares = memory["pair_squares"][slots]
     squares += ((n - 1) * (_unit(signal).T @ _unit(anomalies)) ** 2 - squares) / cycles[:, None]

@@ -78,9 +78,7 @@ def probe(members: Array, observation: Observation, budget: int, rng: Generator)
         exact = (np.ptp(draws, axis=0) == 0) & (signal % 1 != 0).any(axis=0)
         draws[:, exact] = 0
         if _looks_gaussian(draws[:, ~exact]):
-            return Probe(
-                Sites(signal, observation.values - offset, _noise_of(draws), observation.present), None
-            )
+            return Probe(Sites(signal, observation.values - offset, _noise_of(draws), observation.present), None)
 
     count = max(2, min(left // n, MOST_NUMBERS // (n * (q + len(centre)))))
     repeats = observation.draw(np.tile(members, (count, 1)), rng).reshape(count, n, q)
