@@ -25,6 +25,12 @@ def systematic(weights: Array, count: int, rng: Generator) -> Array:
     return np.searchsorted(edges, points, side="right").clip(max=len(weights) - 1)
 
 
+def resample(weights: Array, count: int, rng: Generator) -> Array:
+    """`systematic` on shuffled members, so that a pattern in their order cannot bias it. Copies are adjacent."""
+    order = rng.permutation(len(weights))
+    return order[systematic(weights[order], count, rng)]
+
+
 def strongest_power(log_weights: Array, wanted_size: float, most: float = 1.0) -> float:
     """The largest power up to `most` at which the weights keep an effective size of `wanted_size`."""
 

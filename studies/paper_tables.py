@@ -95,7 +95,7 @@ def grid_search(study: Study) -> None:
     )
     for problem, keys in PROBLEMS.items():
         grid = "filter.sigma_x=0.1,0.2 filter.sigma_y=0.5,1.0,1.5" if study.tiny else GRID
-        for search in study.searches(f"grid/{problem}", f"{keys} {study.sizes('paper')} {grid}"):
+        for search in study.searches(f"grid/{problem}", f"{keys} {study.sizes('paper')} {grid} seed=[1000,1001]"):
             best = search.best.settings
             theirs = catalogue.read("paper_bandwidths")[f"{best['system']}/{best['observation']}/{best['d']}"][
                 best["N"]
@@ -116,7 +116,5 @@ def grid_search(study: Study) -> None:
                 for pair, g in ((ours, search.best), (theirs, at_theirs))
             ]
             rows.append([problem, str(best["N"]), *cells[0], *cells[1], edges])
-    caption = (
-        "The best of 25 pairs by the true error (W2 for l63, else RMSE), with the exact sampler, on seeds 1000 to 1002."
-    )
+    caption = "The best of 25 pairs by the true error (W2 for l63, else RMSE), with the exact sampler, on seeds 1000 and 1001."
     study.write("grid_search", records, rows, caption)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import Diverged
-from ccdm_runner.weights import systematic
+from ccdm_runner.weights import resample
 
 SIGMA_MAX = 5.0
 TOLERANCE = 1e-5
@@ -35,8 +35,8 @@ def integrate_reverse(score: Callable[[Array, float], Array], start: Array, sigm
 
 
 def sample_exactly(centres: Array, weights: Array, sigma_x: float, rng: Generator) -> Array:
-    """As many draws (n, d) as there are centres, in random order, with systematic selection."""
+    """As many draws (n, d) as there are centres, with systematic selection."""
     samples = rng.standard_normal(centres.shape)
     samples *= sigma_x
-    samples += centres.take(rng.permutation(systematic(weights, len(centres), rng)), axis=0)
+    samples += centres.take(resample(weights, len(centres), rng), axis=0)
     return samples

@@ -47,7 +47,7 @@ class Clock:
             import pandas as pd
 
             dates = pd.DatetimeIndex(self.shown(self.times))
-            if rule := pd.infer_freq(dates):
+            if rule := pd.DatetimeIndex(dates, freq="infer").freq:
                 return (pd.date_range(dates[-1], periods=count + 1, freq=rule)[1:].to_numpy() - self.origin) / DAY
         gap = np.median(np.diff(self.times)) if len(self.times) > 1 else 1.0
         return self.times[-1] + gap * np.arange(1, count + 1)

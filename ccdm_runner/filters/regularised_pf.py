@@ -9,7 +9,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.checks import require_number
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
 from ccdm_runner.simulation.observation import Observation
-from ccdm_runner.weights import effective_size, normalised, strongest_power, systematic
+from ccdm_runner.weights import effective_size, normalised, resample, strongest_power
 
 # A covariance from fewer members than this would let the ensemble collapse for good.
 FEWEST_FOR_COVARIANCE = 5
@@ -30,7 +30,7 @@ class RegularisedPF:
         n, d = members.shape
         log_weights = observation.log_likelihood(members)
         weights = normalised(log_weights)
-        chosen = systematic(weights, n, rng)
+        chosen = resample(weights, n, rng)
 
         shape = normalised(strongest_power(log_weights, min(FEWEST_FOR_COVARIANCE, n / 2)) * log_weights)
         unbiased = shape / max(1 - shape @ shape, 1 / n)

@@ -54,7 +54,7 @@ class StoredRun:
         import pandas as pd
 
         path = self.folder / f"{name}.csv"
-        return pd.read_csv(path, float_precision="round_trip").rename(columns=plain_text) if path.is_file() else None
+        return pd.read_csv(path).rename(columns=plain_text) if path.is_file() else None
 
 
 def read_versioned(path: Path) -> dict[str, Any]:

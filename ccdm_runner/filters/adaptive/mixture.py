@@ -7,7 +7,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.kalman import global_analysis, local_analysis, rotate
-from ccdm_runner.weights import effective_size, normalised, systematic
+from ccdm_runner.weights import effective_size, normalised, resample
 
 WIDTHS_TRIED = 12
 SHARE_OF_SILVERMAN = 0.85
@@ -92,7 +92,7 @@ def draw(mixture: Conditional, count: int, rng: Generator) -> Array:
     if mixture.width == 1 and count == n:
         return mean + rotate(mixture.anomalies, rng)
     centres = mixture.centres - mean
-    members = centres[systematic(mixture.weights, count, rng)]
+    members = centres[resample(mixture.weights, count, rng)]
     members += _kernel_draws(mixture.anomalies, count, rng)
     members -= members.mean(axis=0)
     if count > 2 * d:
