@@ -1,0 +1,35 @@
+format_version: 1
+version: 0.1.0
+fingerprints:
+  code: d123a7a93d5664a0
+  model: b51df9b6e1113504
+  data: 66f89be2c9c3b54d
+  rows: 10
+system: null
+observation: null
+twin: null
+experiment: null
+filter:
+  name: adaptive
+  draws: 100
+N: 20
+seed: 0
+d: null
+K: null
+burn_in: 0
+reference: none
+reference_size: 100000
+model: model.py
+data: flow.csv
+time: null
+columns: null
+dates: null
+decimal: null
+encoding: null
+sheet: null
+screen: true
+max_failed: 0.5
+forecast: 0
+plots: false
+estimate: true
+ensembles: false
