@@ -67,3 +67,22 @@ def test_twenty_members_track_lorenz96(command):
     summary = pd.read_csv(Path("o/summary.csv")).iloc[0]
     assert summary.rmse < 1
     assert 0.8 < summary.coverage90 < 0.98
+
+
+@pytest.mark.filterwarnings("ignore:The (filter lost|ensemble collapsed)")
+@pytest.mark.parametrize("n", [2, 5, 60])
+@pytest.mark.parametrize(
+    "noise",
+    [lambda x, rng: x, lambda x, rng: x + rng.normal(size=x.shape), lambda x, rng: rng.poisson(np.abs(x))],
+    ids=["none", "gaussian", "counts"],
+)
+def test_constants_a_known_start_and_few_members_stay_finite(n, noise):
+    model = Model(
+        initial=lambda n, rng: np.tile([1.0, 0.7, 0.0], (n, 1)),
+        step=lambda x, t0, t1, rng: x + rng.normal(size=x.shape) * [1, 0, 0],
+        observe=lambda x, t, rng: np.tile(noise(x, rng), 2),
+    )
+    result = assimilate(model, np.tile([[1, 0.7, 0], [2, 1, 0], [1, 0, 0], [3, 1, 0]], 2), n=n, screen=False)
+    assert result.status == "ok"
+    assert np.abs(result.mean[:, 0]).max() < 20
+    assert (result.ensemble[:, 1:] == [0.7, 0]).all()

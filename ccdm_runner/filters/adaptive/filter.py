@@ -69,7 +69,8 @@ class Adaptive:
             "inflation": factor,
             "modes": len(modes),
         }
-        return Update(np.concatenate(updated), details)
+        # A constant stays exact: its rounding errors would pass for a spread in the next cycle.
+        return Update(np.where(np.ptp(members, axis=0) > 0, np.concatenate(updated), members), details)
 
 
 def _affordable_likelihood(members: Array, repeats: Array | None, observation: Observation) -> Array | None:

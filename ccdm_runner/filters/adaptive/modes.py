@@ -18,7 +18,7 @@ HALF_TRUST_SIZE = 80
 def split_into_modes(members: Array) -> list[Array]:
     """Groups of indices. A group is cut across its longest axis while that describes it better."""
     groups, pending = [], [np.arange(len(members))]
-    scale = members.std(axis=0).clip(min=1e-300)
+    scale = np.where(np.ptp(members, axis=0) > 0, members.std(axis=0), np.inf)
     while pending:
         group = pending.pop()
         parts = _cut(members[group] / scale) if len(group) >= max(FEWEST, 2 * members.shape[1]) else None
