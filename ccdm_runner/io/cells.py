@@ -33,7 +33,7 @@ class Source:
     remarks: list[str] = field(default_factory=list)
 
     def refusal(self, message: str, line: int | None = None, column: str | None = None) -> InputError:
-        place = [self.name, line and f"line {line}", column and f"column {column}"]
+        place = [self.name, f"line {line}" if line else "", f"column {column}" if column else ""]
         return InputError(f"{', '.join(filter(None, place))}: {message}")
 
     def skip(self, kind: str, rows: Sequence[Row]) -> None:

@@ -55,8 +55,9 @@ def parse_dates(column: Column, dates: str | None) -> list[datetime]:
     stamps = []
     for index, cell in enumerate(column.cells):
         try:
-            stamps.append(datetime.strptime(cell, pattern) if pattern else _date(fields[index], order))
-        except (ValueError, KeyError, re.error):
+            stamp = datetime.strptime(cell, pattern) if pattern else _date(fields[index], order)
+            stamps.append(stamp.astimezone(UTC) if stamp.tzinfo else stamp)
+        except (ValueError, KeyError, OverflowError, re.error):
             expected = f" in the form {order}" if order else ""
             raise column.refusal(
                 index,
@@ -69,7 +70,7 @@ def parse_dates(column: Column, dates: str | None) -> list[datetime]:
     if stamps[0].tzinfo is None:
         return stamps
     column.source.remarks.append("converted times to UTC")
-    return [stamp.astimezone(UTC).replace(tzinfo=None) for stamp in stamps]
+    return [stamp.replace(tzinfo=None) for stamp in stamps]
 
 
 def _order(column: Column, fields: list[Fields]) -> str | None:

@@ -3,20 +3,19 @@
 import csv
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 from ccdm_runner.io.cells import MAX_CELLS, MAX_ROWS, Row, Source
 from ccdm_runner.io.kinds import is_value, is_word
-from ccdm_runner.io.numbers import MISSING
+from ccdm_runner.io.numbers import MISSING, is_number
 
 # In order of preference when two split a file equally well.
-SEPARATORS = ("\t", ";", ",", "|", "", " ")
+SEPARATORS = ("\t", ";", ",", "|", " ", "")
 # A spreadsheet's #N/A, #DIV/0! or ##### in the first column starts a data row, not a comment.
 COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t])(#|%|//|```|[-=_]{5}[-=_\s]*$)")
 DECLARATION = re.compile(r'"?sep=([\t;,| ])"?\s*', re.IGNORECASE)
-ONE_COMMA_NUMBER = re.compile(r"([-+]?\d+)(,\d+([eE][-+]?\d+)?)?")
+ONE_COMMA_NUMBER = re.compile(r"([-+]?\d+)(,.+)?")
 
 
 def text_rows(text: str, decimal: str | None, source: Source) -> tuple[list[Row], list[Row]]:
@@ -29,7 +28,7 @@ def text_rows(text: str, decimal: str | None, source: Source) -> tuple[list[Row]
         del lines[1]
     marked = [number for number, line in lines.items() if COMMENT.match(line)]
     comments = {number: lines.pop(number).lstrip("#%/ \t") for number in marked}
-    source.separator = separator = declared[1] if declared else _separator(lines.values(), decimal, source)
+    source.separator = separator = declared[1] if declared else _separator(lines, decimal, source)
     if not text.endswith("\n"):
         source.remarks.append("the last line has no line end, so check that it is whole")
     return _rows(lines, separator, source), [Row(number, _split(line, separator)) for number, line in comments.items()]
@@ -65,39 +64,55 @@ def _rows(lines: dict[int, str], separator: str, source: Source) -> list[Row]:
     return rows
 
 
-def _separator(all_lines: Iterable[str], decimal: str | None, source: Source) -> str:
-    lines = [line for line in all_lines if line.strip()]
-    scores: Counter[str] = Counter()
-    for line in lines[:: len(lines) // 100 + 1]:
+def _separator(all_lines: dict[int, str], decimal: str | None, source: Source) -> str:
+    lines = {number: line.strip(" ") for number, line in all_lines.items() if line.strip()}
+    texts = list(lines.values())
+    scores = dict.fromkeys(SEPARATORS, 0.0)
+    for line in texts[:: len(texts) // 100 + 1]:
         fits = {separator: _fit(line[:500], separator) for separator in SEPARATORS}
-        if fits["\t"] or fits[";"]:
+        if fits["\t"][0] or fits[";"][0]:
             del fits[" "]
-        best = max(fits, key=fits.__getitem__)
-        scores[best] += fits[best][1] if fits[best] else 0
-    separator = max(SEPARATORS, key=scores.__getitem__) if scores.total() else ","
+        if fits[","][0] == 1:
+            # Whether 12,5 is one number takes the whole file to decide.
+            del fits[""]
+        best_share, values = max(fits.values())
+        for separator, (share, _) in fits.items():
+            scores[separator] += share * values if share == best_share else 0
+    tied = [separator for separator in SEPARATORS if scores[separator] == max(scores.values()) > 0] or [","]
+    separator = next((separator for separator in tied if _suits_header(texts, separator)), tied[0])
     if separator in (",", "") and decimal != "." and _is_one_comma_column(lines, decimal, source):
         return ""
     return separator
 
 
-def _fit(line: str, separator: str) -> tuple[float, ...]:
-    """The share of cells that are not text, and the weight of this line's vote. Empty if nothing fits."""
+def _fit(line: str, separator: str) -> tuple[float, int]:
+    """The share of cells that are not text, and how many hold values."""
     cells = _split(line, separator)
     values = sum(map(is_value, cells))
-    if not values or (separator and len(cells) < 2):
-        return ()
-    share = (values + sum(cell in MISSING for cell in cells)) / len(cells)
-    return share, share * values
+    applies = len(cells) > 1 if separator else line.startswith('"') == line.endswith('"')
+    if not values or not applies:
+        return 0, 0
+    return (values + sum(cell in MISSING for cell in cells)) / len(cells), values
 
 
-def _is_one_comma_column(lines: list[str], decimal: str | None, source: Source) -> bool:
+def _suits_header(lines: list[str], separator: str) -> bool:
+    """Whether the line above the first values has as many cells: `1 234,5` splits in many ways."""
+    for above, line in itertools.pairwise(_split(line, separator) for line in lines[:100]):
+        if any(map(is_value, line)):
+            if separator == "" and len(above[0].split()) > 2:
+                return False  # More likely a title over several columns.
+            return len(above) == len(line) and not any(map(is_value, above))
+    return False
+
+
+def _is_one_comma_column(lines: dict[int, str], decimal: str | None, source: Source) -> bool:
     """Whether lines such as 12,5 are one number each, and not two."""
-    above = list(itertools.takewhile(is_word, map(str.strip, lines)))
-    if above and len(_split(above[-1], ",")) > 1:
+    above = list(itertools.takewhile(is_word, lines.values()))
+    if any(len(_split(line, ",")) > 1 for line in (above[-1:] if decimal else above)):
         return False
     numbers = []
-    for line in map(str.strip, lines[len(above) :]):
-        if match := ONE_COMMA_NUMBER.fullmatch(line):
+    for line in list(lines.values())[len(above) :]:
+        if (match := ONE_COMMA_NUMBER.fullmatch(line)) and is_number(line):
             numbers.append(match)
         elif line not in MISSING and not is_word(line):
             return False
@@ -110,6 +125,7 @@ def _is_one_comma_column(lines: list[str], decimal: str | None, source: Source) 
     if not decimal and all(a[2] and float(a[1]) < float(b[1]) for a, b in itertools.pairwise(numbers)):
         raise source.refusal(
             f"{numbers[0][0]} may be one number or two, and the line above it has one name.\n"
-            "Add decimal=, for one column, or decimal=. for two."
+            "Add decimal=, for one column, or decimal=. for two.",
+            list(lines)[len(above)],
         )
     return True

@@ -11,8 +11,8 @@ TIME_NAME = re.compile(
     r"|zeit|datum|jahr|temps|année|fecha|tiempo|año|tijd|jaar)s?( (in )?(s|sec|ms|min|h|hr|d|days|yr|utc))?"
 )
 UNIT = re.compile(
-    r"[(\[].*[)\]]|(?!n/)\S*[/°%^²³µμ]\S*|.*(yy|hh:).*|units?|utc|deg ?[cfk]?|[kcmn]?[mgsl]\d?|[hk]?pa|[km]?[wv]"
-    r"|k|h|d|sec|min|yr|ft|cfs|pp[mb]|m?bar|psu|(count|year|day|hour|second|metre|meter)s?",
+    r"[(\[].*[)\]]|(?!n/)\S*[/°%^²³µμ]\S*|.*(yy|hh:).*|units?|utc|deg ?[cfk]?|[kcmn]?[mgsl]\d?"
+    r"|[hk]?pa|[km]?[wv]|k|h|d|sec|min|yr|ft|cfs|pp[mb]|m?bar|psu|(count|year|day|hour|second|metre|meter|volt)s?",
     re.IGNORECASE,
 )
 DAMAGED_NUMBER = re.compile(r"\W*\d(?!.*[^\W\d_]{3})|#[A-Z/0]+[!?]|#+$|=[A-Z]+[\d(]")

@@ -168,7 +168,7 @@ def _is_note(row: Row, model: Row, set_apart: bool) -> bool:
     """Whether a row is text about the table. Right next to the data, it must read like a sentence."""
     if not row.filled or not is_word(label := row.filled[0]) or re.match(r"\d+[-/.,;:]\d", label):
         return False
-    has_values = any(map(is_value, row.cells))
+    has_values = any(is_value(cell) or cell in MISSING for cell in row.filled)
     if has_values and is_word(model.filled[0]) and len(row.cells) == len(model.cells):
         return False
     if LABEL.fullmatch(label):

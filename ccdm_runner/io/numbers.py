@@ -1,5 +1,6 @@
 """From cells to numbers, with either decimal mark."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -69,6 +70,12 @@ def _ambiguity(column: Column, index: int) -> InputError:
 
 
 def parse_numbers(column: Column, decimal: str) -> list[float]:
+    # Most columns are plain, and then float() alone is several times quicker than a check of each cell.
+    if not re.search(rf"[^-+0-9eE{decimal}]", "".join(cell for cell in column.cells if cell not in MISSING)):
+        with contextlib.suppress(ValueError):
+            plain = [math.nan if cell in MISSING else float(cell.replace(",", ".")) for cell in column.cells]
+            if not any(map(math.isinf, plain)):
+                return plain
     values = []
     for index, cell in enumerate(column.cells):
         value = math.nan if cell in MISSING else to_number(cell, decimal)

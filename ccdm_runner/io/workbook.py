@@ -39,7 +39,8 @@ def _values(content: bytes, wanted: str | int | None, source: Source) -> list[li
     source.name += f", sheet {sheet.title}"
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
-    values, formulas, count = [], set(), 0
+    formulas: set[tuple[int, int]] = set()
+    values, count = [], 0
     for row in sheet.iter_rows():
         values.append([cell.value for cell in row])
         formulas.update((cell.row, cell.column) for cell in row if cell.data_type == "f")

@@ -74,7 +74,7 @@ def test_the_message_names_the_cause(tmp_path, content, options, expected):
 @pytest.mark.parametrize(
     ("header", "good", "bad_rows"),
     [
-        ("t,y\n", "1,2\n2,3\n", ["x,5", "5,x", "err,err", "5x,6x", "5", "oops", "#####,5", "5;6"]),
+        ("t,y\n", "1,2\n2,3\n", ["x,5", "5,x", "err,err", "5x,6x", "5", "oops", "#####,5", "gauge was off,NA", "5;6"]),
         ("a,b\n", "1,2\n2,3\n", ["x,5", "5,x", "err,err", "5", "oops", "#REF!,#REF!"]),
         ("a b\n", "1 2\n2 3\n", ["x 5", "5 x", "err err", "5", "oops"]),
         ("date,y\n", "2024-01-01,2\n2024-01-02,3\n", ["2024-01-0", "2024-13-01,5", "yesterday,5"]),
