@@ -14,7 +14,8 @@ def table_adaptive(study: Study) -> None:
     for name, keys in {"l96_d100": "system=l96 d=100 N=40", "sakov": "experiment=l96_sakov2008 N=24"}.items():
         (group,) = study.means(f"adaptive/{name}", f"{keys} filter=adaptive seed=paper").groups
         found += [(keys, "adaptive", metric, group.mean(metric), group) for metric in ("rmse", "coverage90")]
-    grid = "seed=[1000,1001] filter.inflation=1.0,1.02,1.04 filter.radius=2.0,3.0,5.0,8.0"
+    # With 100 states a wide radius loses track only now and then, which takes several seeds to see.
+    grid = "seed=range(1000,1005) filter.inflation=1.02,1.04,1.07 filter.radius=3.0,5.0,8.0"
     group, search = study.tuned("adaptive/letkf", "system=l96 d=100 N=40 filter=letkf", grid)
     found.insert(2, ("system=l96 d=100 N=40", f"letkf, {describe_winner(search)}", "rmse", group.mean("rmse"), group))
 
