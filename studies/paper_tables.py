@@ -116,5 +116,5 @@ def grid_search(study: Study) -> None:
                 for pair, g in ((ours, search.best), (theirs, at_theirs))
             ]
             rows.append([problem, str(best["N"]), *cells[0], *cells[1], edges])
-    caption = "The best of 25 pairs by the true error (W2 for l63, else RMSE), with the exact sampler, on seeds 1000 and 1001."
+    caption = "The best of 25 pairs by W2 (l63) or RMSE, with the exact sampler, on seeds 1000 and 1001."
     study.write("grid_search", records, rows, caption)
