@@ -88,8 +88,12 @@ def _entries(study: Study, folder: str, keys: str) -> list[tuple[str, Group, str
 def _draw(study: Study, curves: dict[str, Curves]) -> None:
     with figure(study.figure("fair_error_against_n"), 10, 4.4) as drawing:
         for axes, (problem, named) in zip(drawing.subplots(1, 3), curves.items(), strict=True):
-            plot_against_size(axes, named, "w2" if problem == "l63" else "rmse")
-            axes.set_title(problem)
+            metric = "w2" if problem == "l63" else "rmse"
+            # One run that blows up puts its mean far off the scale, so such a curve is named and left out.
+            top = 1.6 * (named["climatology"][0].mean(metric).value or 1)
+            off = [name for name, groups in named.items() if all((g.mean(metric).value or 0) > top for g in groups)]
+            plot_against_size(axes, {name: [] if name in off else groups for name, groups in named.items()}, metric)
+            axes.set(title=problem + (f"\noff the scale: {', '.join(off)}" if off else ""), ylim=(0, top))
         shared_legend(drawing)
     with figure(study.figure("fair_rank_histograms"), 10, 4.4) as drawing:
         for axes, (name, groups) in zip(

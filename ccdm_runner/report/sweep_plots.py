@@ -56,7 +56,7 @@ def curves_against_size(means: Means) -> dict[str, list[Group]]:
 def plot_against_size(axes: Axes, curves: Mapping[str, Sequence[Group]], metric: str) -> None:
     for index, (name, groups) in enumerate(curves.items()):
         points = sorted((group.settings["N"], *group.mean(metric)) for group in groups)
-        sizes, values, errors = np.array(points, dtype=float).T
+        sizes, values, errors = np.array(points, dtype=float).reshape(-1, 3).T
         axes.errorbar(sizes, values, errors, label=name, capsize=2, markersize=4, linewidth=1.1, **line_style(index))
     ticks = sorted({group.settings["N"] for groups in curves.values() for group in groups})
     axes.set(xscale="log", xlabel="N", ylabel=f"{metric}, mean ± standard error", ylim=(0, None))
