@@ -28,6 +28,13 @@ def write(stem: Path, header: list[str], rows: list[list[str]], caption: str) ->
     print(as_text([header, *rows]), flush=True)
 
 
+def growth(outputs: Path) -> None:
+    summaries = {keys: run(f"system=l96 {keys}") for keys in GROWTH}
+    rows = [[keys, f"{s['seconds']:.3g}", f"{s['megabytes']:.0f}", f"{s['rmse']:.3g}"] for keys, s in summaries.items()]
+    header = ["system=l96 and", "seconds", "peak MB", "RMSE"]
+    write(outputs / "tables/growth", header, rows, "One run each, with seed 0. Memory is the whole process's.")
+
+
 def main() -> None:
     from threadpoolctl import threadpool_limits
 
@@ -38,6 +45,8 @@ def main() -> None:
     threadpool_limits(1)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+    # This comes first because a child's peak memory starts from its parent's, which the plain formula raises.
+    growth(options.outputs)
     comparisons = chain(speed.against_dapper(options.dapper), speed.updates(), speed.commands(), speed.workers())
     rows = [
         [work, f"{ours:.3g}", baseline, f"{theirs:.3g}", f"{theirs / ours:.3g}", f"{ours / theirs:.2f}"]
@@ -45,11 +54,6 @@ def main() -> None:
     ]
     header = ["work", "seconds", "baseline", "its seconds", "times faster", "times as long"]
     write(options.outputs / "tables/speed", header, rows, "The best of a few repeats, on one BLAS thread.")
-
-    summaries = {keys: run(f"system=l96 {keys}") for keys in GROWTH}
-    rows = [[keys, f"{s['seconds']:.3g}", f"{s['megabytes']:.0f}", f"{s['rmse']:.3g}"] for keys, s in summaries.items()]
-    header = ["system=l96 and", "seconds", "peak MB", "RMSE"]
-    write(options.outputs / "tables/growth", header, rows, "One run each, with seed 0. Memory is the whole process's.")
 
 
 if __name__ == "__main__":
