@@ -1,5 +1,6 @@
-"""The array types, and the random streams that make every run repeatable."""
+"""The array types, their quick reductions, and the random streams that make every run repeatable."""
 
+import math
 from enum import IntEnum
 from typing import Any
 
@@ -26,4 +27,17 @@ def generator(seed: int, stream: Stream, *position: int) -> Generator:
 
     Nothing depends on what was drawn before, so a resumed or parallel run repeats a serial one.
     """
+    if seed < 2**32:
+        # The words that NumPy would assemble from the seed and the spawn key, at two thirds of the cost.
+        return Generator(np.random.PCG64(np.array((seed, 0, 0, 0, stream, *position), np.uint32)))
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *position)))
+
+
+def mean_row(rows: Array) -> Array:
+    """`rows.mean(axis=0)` without its overhead, which outweighs the sum for a small ensemble."""
+    return np.add.reduce(rows) / len(rows)
+
+
+def all_finite(values: Array) -> bool:
+    """The sum of squares settles it in one quick pass, unless that overflows."""
+    return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())

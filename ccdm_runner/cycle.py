@@ -1,14 +1,16 @@
 """The one forecast-and-update loop. It never sees a truth."""
 
+import functools
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.arrays import Array, Stream, all_finite, generator
 from ccdm_runner.errors import Diverged, InputError
 from ccdm_runner.filters.protocol import Filter, Memory
-from ccdm_runner.model import Model, limits
+from ccdm_runner.model import Model, limits, noise_matrix
 from ccdm_runner.scores.marginals import Marginals
 from ccdm_runner.screening import screen
 from ccdm_runner.simulation.calls import as_rows, call
@@ -39,9 +41,10 @@ class Cycle:
     forecast: Forecast
     #: The forecast of the observation.
     predicted: Marginals
-    #: The observation (p,) as given, and which of its components were set aside.
+    #: The observation (p,) as given, which of its components were set aside, and what was left of it.
     row: Array
     set_aside: Array
+    observation: Observation
     members: Array
     details: dict[str, float]
 
@@ -57,10 +60,25 @@ class Loop:
     max_failed: float | None
     executor: Executor | None = None
 
+    @functools.cached_property
+    def _limits(self) -> Callable[[int], tuple[Array, Array] | None]:
+        return functools.cache(functools.partial(limits, self.model))
+
+    @functools.cached_property
+    def _noise_matrix(self) -> Callable[[int], Array]:
+        return functools.cache(functools.partial(noise_matrix, self.model))
+
+    @functools.cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self.model, self.seed, self.max_failed, self.executor)
+
+    def observation(self, time: float, row: Array, predicted_rows: Array) -> Observation:
+        return Observation(self.model, time, row, predicted_rows, self._noise_matrix)
+
     def start(self, n: int) -> State:
         drawn = call("initial", self.model.initial, n, generator(self.seed, Stream.FORECAST, 0))
         members = as_rows("initial", drawn, n, None)
-        if not np.isfinite(members).all():
+        if not all_finite(members):
             raise InputError("The model's initial(n, rng) returned NaN or infinite values.")
         return State(0, self.model.t0, self._within_bounds(members))
 
@@ -71,19 +89,21 @@ class Loop:
         """
         k = state.k + 1
         memory = {name: values.copy() for name, values in state.memory.items()}
-        forecast = Forecast(state.members, 0, None)
         if state.time is not None and time > state.time:
-            forecaster = Forecaster(self.model, self.seed, self.max_failed, self.executor)
-            forecast = forecaster(state.members, state.time, time, k)
+            forecast = self._forecaster(state.members, state.time, time, k)
+        else:
+            forecast = Forecast(state.members, 0, None)
         members = self._within_bounds(_require_finite(forecast.members))
 
         rng = generator(self.seed, Stream.UPDATE, k)
         predicted_rows = draw_observations(self.model, members, time, len(row), rng)
         predicted = Marginals(predicted_rows)
         set_aside = np.zeros(len(row), dtype=bool)
+        used_row = row
         if self.screen:
             set_aside = screen(row, predicted, memory.setdefault("far_streak", np.zeros(len(row), dtype=int)))
-        observation = Observation(self.model, time, np.where(set_aside, np.nan, row), predicted_rows)
+            used_row = np.where(set_aside, np.nan, row)
+        observation = self.observation(time, used_row, predicted_rows)
 
         details: dict[str, float] = {}
         if len(observation.values):
@@ -94,11 +114,12 @@ class Loop:
                 raise Diverged(f"the update broke down ({error})") from error
             members = self._within_bounds(_require_finite(members))
         details = {**details, "draws": observation.draws / len(members)}
-        return State(k, time, members, memory), Cycle(k, time, forecast, predicted, row, set_aside, members, details)
+        cycle = Cycle(k, time, forecast, predicted, row, set_aside, observation, members, details)
+        return State(k, time, members, memory), cycle
 
     def _within_bounds(self, members: Array) -> Array:
         """Reflect members at the bounds. Clipping alone would pile them up there, often where they stick."""
-        bounds = limits(self.model, members.shape[1])
+        bounds = self._limits(members.shape[1])
         if bounds is None:
             return members
         clipped = members.clip(*bounds)
@@ -106,6 +127,7 @@ class Loop:
 
 
 def _require_finite(members: Array) -> Array:
-    if not (members.min() > -LARGEST_STATE and members.max() < LARGEST_STATE):
+    # The sum of squares is the quicker test, and nearly always settles it.
+    if not (np.vdot(members, members) < LARGEST_STATE or np.abs(members).max() < LARGEST_STATE):
         raise Diverged("the members are no longer finite")
     return members

@@ -69,7 +69,10 @@ class Sensor:
         centre, scale = self._centre_and_scale(signal)
         if self.noise == "student":
             return centre + scale * rng.standard_t(DEGREES_OF_FREEDOM, signal.shape)
-        return centre + scale * rng.standard_normal(signal.shape)
+        draws = rng.standard_normal(signal.shape)
+        draws *= scale
+        draws += centre
+        return draws
 
     def log_likelihood(self, x: Array, y: Array, t: float) -> Array:
         """Up to a term that does not depend on x. NaN in `y` (p,) means missing."""

@@ -13,7 +13,7 @@ from ccdm_runner.experiments.series import Clock, Series
 from ccdm_runner.filters.protocol import Filter, require_offered
 from ccdm_runner.model import Model, state_names
 from ccdm_runner.simulation.forecast import Forecaster
-from ccdm_runner.simulation.observation import Observation, draw_observations
+from ccdm_runner.simulation.observation import draw_observations
 
 # Few enough to be cheap, and an unlikely d or p, so that a transposed result shows.
 TRIAL_MEMBERS = 7
@@ -30,7 +30,8 @@ def measure(model: Model, filter: Filter, clock: Clock, series: Series | None) -
         unit = " (dates count as days since the first row)" if clock.origin is not None else ""
         raise InputError(f"The model's t0={model.t0:g} is after the first observation, at {first_time:g}{unit}.")
     try:
-        members = Loop(model, filter, 0, False, None).start(TRIAL_MEMBERS).members
+        loop = Loop(model, filter, 0, False, None)
+        members = loop.start(TRIAL_MEMBERS).members
         predicted = draw_observations(model, members, first_time, None, generator(0, Stream.TRIAL))
         d, p = members.shape[1], predicted.shape[1]
         state_names(model, d)
@@ -40,7 +41,7 @@ def measure(model: Model, filter: Filter, clock: Clock, series: Series | None) -
                 f"model's observe returns {p}: shape {predicted.shape} for {TRIAL_MEMBERS} members.\n"
                 "Choose the columns with columns=[a,b], or name the time column with time=NAME."
             )
-        observation = Observation(model, first_time, predicted[0], predicted)
+        observation = loop.observation(first_time, predicted[0], predicted)
         if "log_likelihood" in filter.needs:
             observation.log_likelihood(members)
         if "observe_mean" in filter.needs:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator, Stream, generator
+from ccdm_runner.arrays import Array, Generator, Stream, all_finite, generator
 from ccdm_runner.checks import require_flag, require_number
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.experiments.series import Row
@@ -64,7 +64,7 @@ class Twin:
                 truth = as_rows("step", moved, *truth.shape)
             if bounds is not None:
                 truth = truth.clip(*bounds)
-            if not np.isfinite(truth).all():
+            if not all_finite(truth):
                 raise ModelError(f"The simulated truth is not finite at t={time:g}. Is the time step too long?")
             rng = generator(self.seed, Stream.TRUE_OBSERVATION, k)
             yield Row(time, draw_observations(model, truth, time, None, rng)[0], truth[0])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.filters.gaussian import KnowsNoise, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.kalman import global_analysis, rotate
@@ -13,6 +13,6 @@ from ccdm_runner.simulation.observation import Observation
 class ETKF(KnowsNoise):
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         signal, innovation = signal_and_innovation(members, observation)
-        mean = members.mean(axis=0)
+        mean = mean_row(members)
         gain, anomalies = global_analysis(members - mean, signal)
         return Update(mean + innovation @ gain + self.inflation * rotate(anomalies, rng), {})

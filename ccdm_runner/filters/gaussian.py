@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, mean_row
 from ccdm_runner.checks import require_number
 from ccdm_runner.filters.protocol import SearchSpace
 from ccdm_runner.kalman import whiten
@@ -28,5 +28,5 @@ class KnowsNoise:
 def signal_and_innovation(members: Array, observation: Observation) -> tuple[Array, Array]:
     """The `signal` (n, q) of the `kalman` module, and the mean's innovation (q,) in units of the noise."""
     expected = observation.mean(members)
-    whitened = whiten(np.vstack([expected, observation.values]) - expected.mean(axis=0), observation.noise())
+    whitened = whiten(np.concatenate([expected, observation.values[None]]) - mean_row(expected), observation.noise())
     return whitened[:-1] / math.sqrt(len(members) - 1), whitened[-1]

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.gaussian import KnowsNoise, signal_and_innovation
@@ -37,7 +37,7 @@ class LETKF(KnowsNoise):
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         signal, innovation = signal_and_innovation(members, observation)
-        mean = members.mean(axis=0)
+        mean = mean_row(members)
         anomalies = members - mean
         p = len(observation.row)
         column_of = np.full(p, -1)

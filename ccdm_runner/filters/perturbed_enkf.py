@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.filters.gaussian import KnowsNoise, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.simulation.observation import Observation
@@ -17,12 +17,18 @@ class PerturbedEnKF(KnowsNoise):
         signal, innovation = signal_and_innovation(members, observation)
         n, q = signal.shape
         root = math.sqrt(n - 1)
-        anomalies = members - members.mean(axis=0)
+        mean = mean_row(members)
+        anomalies = members - mean
         if q <= n:
-            gain = np.linalg.solve(signal.T @ signal + np.eye(q), signal.T @ anomalies) / root
+            gain = np.linalg.solve(_plus_identity(signal.T @ signal), signal.T @ anomalies) / root
         else:
-            gain = signal.T @ np.linalg.solve(signal @ signal.T + np.eye(n), anomalies) / root
+            gain = signal.T @ np.linalg.solve(_plus_identity(signal @ signal.T), anomalies) / root
         # Centred perturbations leave the mean's update free of their sampling error.
         perturbations = rng.standard_normal((n, q))
-        anomalies += (perturbations - perturbations.mean(axis=0) - root * signal) @ gain
-        return Update(members.mean(axis=0) + innovation @ gain + self.inflation * anomalies, {})
+        anomalies += (perturbations - mean_row(perturbations) - root * signal) @ gain
+        return Update(mean + innovation @ gain + self.inflation * anomalies, {})
+
+
+def _plus_identity(matrix: Array) -> Array:
+    matrix.flat[:: len(matrix) + 1] += 1
+    return matrix

@@ -31,7 +31,11 @@ Collector = Callable[[Scene], Record]
 
 def _mean(values: Array) -> float:
     # For short arrays this is several times quicker than `mean`, and it runs often in every cycle.
-    return values.sum() / len(values)
+    return float(np.add.reduce(values)) / len(values)
+
+
+def _share(flags: Array) -> float:
+    return int(np.count_nonzero(flags)) / len(flags)
 
 
 def ensemble_metrics(scene: Scene) -> Record:
@@ -41,7 +45,7 @@ def ensemble_metrics(scene: Scene) -> Record:
         "time": cycle.time,
         "spread": math.sqrt(_mean(scene.posterior.variance)),
         "replaced": cycle.forecast.replaced,
-        "set_aside": int(cycle.set_aside.sum()),
+        "set_aside": int(np.count_nonzero(cycle.set_aside)),
         **cycle.details,
     }
 
@@ -49,21 +53,21 @@ def ensemble_metrics(scene: Scene) -> Record:
 def forecast_metrics(scene: Scene) -> Record:
     """How well the observation was forecast, which needs no truth."""
     cycle, history = scene.cycle, scene.history
-    row = np.where(cycle.set_aside, np.nan, cycle.row)
-    used = ~np.isnan(row)
-    if not used.any():
+    row, used = cycle.observation.row, cycle.observation.present
+    if not len(used):
         return {}
     crps = cycle.predicted.crps(row)
 
-    last = history.totals.get("last_observed", np.full(len(row), np.nan))
-    history.totals["last_observed"] = np.where(used, row, last)
+    if (last := history.totals.get("last_observed")) is None:
+        last = history.totals["last_observed"] = np.full(len(row), np.nan)
     if scene.past_burn_in:
         change = np.abs(row - last)
         history.add("forecast_error", np.where(np.isnan(change), 0, crps))
         history.add("persistence_error", np.fmax(change, 0))
+    last[used] = cycle.observation.values
     return {
         "forecast_crps": _mean(crps[used]),
-        "forecast_coverage90": _mean(cycle.predicted.covers(row)[used]),
+        "forecast_coverage90": _share(cycle.predicted.covers(row)[used]),
     }
 
 
@@ -72,13 +76,14 @@ def truth_metrics(scene: Scene) -> Record:
     if truth is None:
         return {}
     if scene.past_burn_in:
-        dither = (scene.cycle.k * len(truth) + np.arange(len(truth))) * GOLDEN_RATIO % 1
+        first = scene.cycle.k * len(truth)
+        dither = np.arange(first, first + len(truth), dtype=float) * GOLDEN_RATIO % 1
         scene.history.add("ranks", posterior.rank_counts(truth, dither))
     error = posterior.mean - truth
     return {
         "rmse": math.sqrt(error @ error / len(error)),
         "crps": _mean(posterior.crps(truth)),
-        "coverage90": _mean(posterior.covers(truth)),
+        "coverage90": _share(posterior.covers(truth)),
     }
 
 

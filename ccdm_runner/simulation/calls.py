@@ -36,7 +36,7 @@ def explain(error: BaseException) -> str:
 
 def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call the model's function `name` on copies of its arrays, which it is then free to change."""
-    copies = (value.copy() if isinstance(value, np.ndarray) else value for value in arguments)
+    copies = [value.copy() if isinstance(value, np.ndarray) else value for value in arguments]
     try:
         return function(*copies)
     except InputError:
@@ -47,16 +47,18 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 def as_rows(name: str, result: Any, rows: int, columns: int | None) -> Array:
     """A new array (rows, columns) from what the function `name` returned. One column may be flat."""
-    expected = f"({rows}, {columns or ('d' if name == 'initial' else 'p')})"
+
+    def refusal(found: str, kind: str = "") -> InputError:
+        expected = f"({rows}, {columns or ('d' if name == 'initial' else 'p')})"
+        return InputError(f"The model's {SIGNATURES[name]} returned {found}; expected {kind}{expected}.")
+
     try:
         values = np.array(result, dtype=float)
     except (TypeError, ValueError):
         values = None
     if result is None or values is None:
-        raise InputError(
-            f"The model's {SIGNATURES[name]} returned {type(result).__name__}; expected numbers of shape {expected}."
-        )
+        raise refusal(type(result).__name__, "numbers of shape ")
     shaped = values[:, None] if values.ndim == 1 else values
     if shaped.ndim != 2 or len(shaped) != rows or shaped.size == 0 or columns not in (None, shaped.shape[1]):
-        raise InputError(f"The model's {SIGNATURES[name]} returned shape {values.shape}; expected {expected}.")
+        raise refusal(f"shape {values.shape}")
     return shaped

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.arrays import Array, Stream, all_finite, generator
 from ccdm_runner.errors import Diverged, ModelError
 from ccdm_runner.model import Model
 from ccdm_runner.simulation.adapters import PerMember
@@ -43,8 +43,7 @@ def _unpack(packed: bytes) -> _Portable:
     return _Portable(cloudpickle.loads(packed))
 
 
-@dataclass(frozen=True)
-class _Batch:
+class _Batch(NamedTuple):
     step: _Portable
     members: Array
     t0: float
@@ -96,7 +95,7 @@ class Forecaster:
         batches = [_Batch(step, members[a:b], t0, t1, self.seed, (k, i)) for i, (a, b) in enumerate(edges)]
         mapper = self.executor.map if self.executor and count > 1 else map
         moved, error = _joined(list(mapper(_simulate, batches)))
-        if np.isfinite(moved).all():
+        if all_finite(moved):
             return Forecast(moved, 0, None)
         if self.max_failed is None:
             raise Diverged("the forecast is not finite")

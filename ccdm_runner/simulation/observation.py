@@ -1,12 +1,13 @@
 """One cycle's observation as a filter meets it: the components that are present, and the model's answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.arrays import Array, Generator, all_finite
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.model import Model, noise_matrix
+from ccdm_runner.model import Model
 from ccdm_runner.simulation.calls import as_rows, call
 
 
@@ -25,10 +26,12 @@ class Observation:
     row: Array
     #: One synthetic observation of each forecast member, (n, p).
     predicted_rows: Array
+    #: Gives R for all p components. Checking R takes up to p³, so the loop does it once.
+    noise_matrix: Callable[[int], Array]
 
     def __post_init__(self) -> None:
         #: The indices (q,) of the components that are present.
-        self.present = np.flatnonzero(~np.isnan(self.row))
+        self.present = (~np.isnan(self.row)).nonzero()[0]
         self.values = self.row[self.present]
         self.predicted = self._usable("observe", self.predicted_rows)
         #: The rows drawn from the observation model in this cycle.
@@ -45,7 +48,7 @@ class Observation:
 
     def noise(self) -> Array:
         """R, as its diagonal (q,) or a matrix (q, q)."""
-        noise = noise_matrix(self.model, len(self.row))
+        noise = self.noise_matrix(len(self.row))
         return noise[self.present] if noise.ndim == 1 else noise[np.ix_(self.present, self.present)]
 
     def log_likelihood(self, x: Array) -> Array:
@@ -68,7 +71,7 @@ class Observation:
 
     def _usable(self, name: str, rows: Array) -> Array:
         kept = rows if len(self.present) == len(self.row) else rows[:, self.present]
-        if not np.isfinite(kept).all():
+        if not all_finite(kept):
             raise ModelError(
                 f"The model's {name} returned NaN or infinite values at t={self.time:g}. "
                 "If it is defined only for some states, declare the model's bounds."

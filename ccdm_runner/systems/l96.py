@@ -9,8 +9,8 @@ from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.systems.protocol import compiled, equal_steps
 
-# The members that are integrated together hold about this many numbers, and so stay in cache.
-TILE_ELEMENTS = 1024
+# The members that are integrated together hold about this many numbers, and so stay in the first-level cache.
+TILE_ELEMENTS = 640
 
 
 @dataclass(frozen=True)
@@ -46,21 +46,23 @@ def _integrate(members: Array, steps: int, dt: float, forcing: float) -> None:
         width = min(n - first, max(1, TILE_ELEMENTS // d))
         size = d * width
         state = members[first : first + width].T.copy().reshape(size)
-        padded, rate, total = np.empty(size + 3 * width), np.empty(size), np.empty(size)
-        before2, before, here, after = padded, padded[width:], padded[2 * width :], padded[3 * width :]
+        padded, spare, total = np.empty(size + 3 * width), np.empty(size + 3 * width), np.empty(size)
         for _ in range(steps):
+            here = padded[2 * width :]
             for i in range(size):
                 here[i], total[i] = state[i], 0.0
             for weight, reach in ((1.0, dt / 2), (2.0, dt / 2), (2.0, dt), (1.0, 0.0)):
+                before2, before, here, after = padded, padded[width:], padded[2 * width :], padded[3 * width :]
+                next_stage, last_two, past_end = spare[2 * width :], padded[size:], here[size:]
                 for i in range(2 * width):
-                    padded[i] = padded[size + i]
+                    padded[i] = last_two[i]
                 for i in range(width):
-                    here[size + i] = here[i]
+                    past_end[i] = here[i]
                 for i in range(size):
-                    rate[i] = (after[i] - before2[i]) * before[i] - here[i] + forcing
-                for i in range(size):
-                    total[i] += weight * rate[i]
-                    here[i] = state[i] + reach * rate[i]
+                    rate = (after[i] - before2[i]) * before[i] - here[i] + forcing
+                    total[i] += weight * rate
+                    next_stage[i] = state[i] + reach * rate
+                padded, spare = spare, padded
             for i in range(size):
                 state[i] += dt / 6 * total[i]
         for i in range(d):
