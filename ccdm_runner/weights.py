@@ -44,3 +44,8 @@ def strongest_power(log_weights: Array, wanted_size: float, most: float = 1.0) -
         middle = (low + high) / 2
         low, high = (middle, high) if suffices(np.exp(middle)) else (low, middle)
     return float(np.exp(low))
+
+
+def for_covariance(weights: Array) -> Array:
+    """The weights scaled up so that the covariance they give is unbiased."""
+    return weights / max(1 - weights @ weights, 1 / len(weights))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ccdm_runner.cli.arguments import parse
-from ccdm_runner.cli.plan import make_plan
+from ccdm_runner.cli.plan import checked_plan
 from ccdm_runner.cli.session import carry_out
 from ccdm_runner.cli.tune import with_search
 from ccdm_runner.io.runs import StoredRun
@@ -33,7 +33,7 @@ class Study:
         keys = dict(word.split("=") for word in command.split()) | (TINY if self.tiny else {})
         keys |= {"out": str(self.outputs / "runs" / name), "workers": str(self.workers), "overwrite": "true"}
         arguments = parse([f"{key}={value}" for key, value in keys.items()], always_sweep=True)
-        outcome = carry_out(make_plan(with_search(arguments, "truth") if search else arguments))
+        outcome = carry_out(checked_plan(with_search(arguments, "truth") if search else arguments))
         if outcome.failures:
             raise SystemExit("\n".join(outcome.failures))
         return outcome.ended
@@ -61,12 +61,7 @@ class Study:
 
 def error_columns(group: Group, metric: str) -> dict[str, Any]:
     error, standard_error = group.mean(metric)
-    return {
-        "error": error,
-        "error_se": standard_error,
-        "seeds": len(group.scored),
-        "diverged": group.count("diverged"),
-    }
+    return {"error": error, "error_se": standard_error, "seeds": len(group.scored), "diverged": group.count("diverged")}
 
 
 def error_cell(group: Group, metric: str) -> str:

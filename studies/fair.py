@@ -42,12 +42,7 @@ def table_fair(study: Study) -> None:
                 coverage = group.mean("coverage90")
                 records.append(
                     {"problem": problem, "N": size, "filter": name, **error_columns(group, metric)}
-                    | {
-                        "coverage90": coverage.value,
-                        "coverage90_se": coverage.error,
-                        "told": told,
-                        "tuning": tuning,
-                    }
+                    | {"coverage90": coverage.value, "coverage90_se": coverage.error, "told": told, "tuning": tuning}
                 )
                 cell = error_cell(group, metric)
                 rows.append(
@@ -71,12 +66,7 @@ def table_fair(study: Study) -> None:
 
 def _entries(study: Study, folder: str, keys: str) -> list[tuple[str, Group, str, str]]:
     entries = [
-        (
-            name,
-            study.means(f"{folder}/{name.replace(' ', '_')}", f"{keys} {filter} seed=paper").groups[0],
-            told,
-            "none",
-        )
+        (name, study.means(f"{folder}/{name.replace(' ', '_')}", f"{keys} {filter} seed=paper").groups[0], told, "none")
         for name, (filter, told) in UNTUNED.items()
     ]
     for name, (told, grid) in TUNED.items():
@@ -101,8 +91,7 @@ def _draw(study: Study, curves: dict[str, Curves]) -> None:
         ):
             group = groups[len(groups) // 2]
             counts = np.sum(
-                [[row["count"] for row in read_records(run.folder / "ranks.csv")] for run in group.runs],
-                axis=0,
+                [[row["count"] for row in read_records(run.folder / "ranks.csv")] for run in group.runs], axis=0
             )
             axes.bar(np.arange(1, 11), counts / counts.sum(), color=BLUE)
             axes.axhline(0.1, color="black", linestyle="--", linewidth=0.8)

@@ -75,10 +75,7 @@ def _one_update(study: Study, runs: list[StoredRun], cycle: int) -> None:
             )
             axes.plot(*stored["after"][cycle - 1].T[::2], ".", color=BLUE, markersize=3, label="after")
             axes.axhline(
-                _field(run, "predicted", "observed")[cycle - 1, 0],
-                color="black",
-                linewidth=0.8,
-                label="observation",
+                _field(run, "predicted", "observed")[cycle - 1, 0], color="black", linewidth=0.8, label="observation"
             )
             axes.plot(
                 *_field(run, "estimate", "true")[cycle - 1, ::2],
@@ -92,13 +89,7 @@ def _one_update(study: Study, runs: list[StoredRun], cycle: int) -> None:
 
 
 def _heat_maps(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
-    scales = {
-        "observations": (-3, 3),
-        "truth": (-12, 12),
-        "mean": (-12, 12),
-        "|error|": (0, 10),
-        "spread": (0, 5),
-    }
+    scales = {"observations": (-3, 3), "truth": (-12, 12), "mean": (-12, 12), "|error|": (0, 10), "spread": (0, 5)}
     with figure(study.figure(name), 9.5, 8) as drawing:
         panels = drawing.subplots(5, 3, sharex=True, sharey=True)
         for column, run in enumerate(runs):
@@ -128,11 +119,7 @@ def _first_state(study: Study, name: str, runs: list[StoredRun], cycles: slice) 
             axes.plot(k, mean, color=BLUE, label="mean ± one standard deviation")
             axes.plot(k, truth, "k--", linewidth=1, label="truth")
             axes.plot(
-                k,
-                _field(run, "predicted", "observed")[cycles, 0],
-                ".",
-                color=GREEN,
-                label="observations of arctan x₁",
+                k, _field(run, "predicted", "observed")[cycles, 0], ".", color=GREEN, label="observations of arctan x₁"
             )
             axes.set(title=run.config["filter"]["name"], ylabel="x₁")
         axes.set_xlabel("cycle")

@@ -57,10 +57,7 @@ def _write(study: Study, name: str, groups: list[Group], metric: str, note: str)
             group = by_cell[size, filter]
             paper = PUBLISHED[group.settings["system"], group.settings["d"], size, filter]
             sigmas = {key: group.settings.get(f"filter.{key}") for key in ("sigma_x", "sigma_y")}
-            fewest, most = (
-                min(group.values("steps_min"), default=None),
-                max(group.values("steps_max"), default=None),
-            )
+            fewest, most = (min(group.values("steps_min"), default=None), max(group.values("steps_max"), default=None))
             steps = {"steps_min": fewest, "steps_max": most}
             records.append(
                 {
@@ -101,10 +98,7 @@ def grid_search(study: Study) -> None:
                 best["N"]
             ]
             at_theirs = next(g for g in search.candidates if [g.settings[key] for key in search.keys] == theirs)
-            ours, edges = (
-                list(search.winner.values()),
-                " ".join(key.removeprefix("filter.") for key in search.edges),
-            )
+            ours, edges = (list(search.winner.values()), " ".join(key.removeprefix("filter.") for key in search.edges))
             records.append(
                 {"problem": problem, "N": best["N"], "sigma_x": ours[0], "sigma_y": ours[1]}
                 | error_columns(search.best, search.metric)

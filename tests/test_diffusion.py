@@ -57,9 +57,7 @@ def test_units_and_offsets_change_nothing(sampler, scale, offset):
 def test_the_order_of_members_changes_nothing(order):
     x, y = pairs()
     np.testing.assert_allclose(
-        condition(x[order], y[order], [0, 0], 0.1, 0.5, rng=0),
-        condition(x, y, [0, 0], 0.1, 0.5, rng=0),
-        atol=0.02,
+        condition(x[order], y[order], [0, 0], 0.1, 0.5, rng=0), condition(x, y, [0, 0], 0.1, 0.5, rng=0), atol=0.02
     )
 
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from ccdm_runner.scores.compression import compress
 from ccdm_runner.scores.marginals import Marginals
-from ccdm_runner.scores.wasserstein import compress, w2
+from ccdm_runner.scores.wasserstein import w2
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((300, 3)), RNG.exponential(size=(300, 3))

@@ -16,13 +16,7 @@ from ccdm_runner.errors import InputError
 
 TEXT_KEYS = ("out", "config", "model", "data", "time", "dates", "decimal", "encoding", "sheet")
 ALIASES = {"ensemble_size": "N", "hydra.run.dir": "out", "hydra.sweep.dir": "out"}
-SWITCHES = {
-    "-m": "multirun",
-    "--multirun": "multirun",
-    "-h": "help",
-    "--help": "help",
-    "--version": "version",
-}
+SWITCHES = {"-m": "multirun", "--multirun": "multirun", "-h": "help", "--help": "help", "--version": "version"}
 OPTIONS = {
     "--cfg": "cfg",
     "-c": "cfg",

@@ -12,8 +12,9 @@ from typing import Any
 from ccdm_runner import catalogue
 from ccdm_runner.checks import require_choice, suggestion
 from ccdm_runner.cli.arguments import MOST_RUNS
+from ccdm_runner.dotted import flattened
 from ccdm_runner.errors import InputError
-from ccdm_runner.io.runs import CONFIG, STAMPS, flattened, read_versioned
+from ccdm_runner.io.runs import CONFIG, STAMPS, read_versioned
 from ccdm_runner.observations import Sensor
 
 GROUPS = ("system", "observation", "filter", "experiment")

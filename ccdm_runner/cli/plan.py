@@ -13,8 +13,9 @@ from ccdm_runner.checks import require_choice, require_flag, require_integer
 from ccdm_runner.cli.arguments import MOST_RUNS, Arguments
 from ccdm_runner.cli.compose import Config, expand
 from ccdm_runner.errors import InputError
-from ccdm_runner.experiments.folders import label
+from ccdm_runner.experiments.naming import label
 from ccdm_runner.experiments.settings import SOURCE_KEYS, Settings
+from ccdm_runner.io.runs import CHECKPOINT
 
 LARGE_FOR_ODE = 20_000
 
@@ -71,6 +72,17 @@ def make_plan(arguments: Arguments) -> Plan:
     runs = [_resolved(config, len(distinct) == 1, execution_keys, notes) for config in distinct]
     unique = {label(settings): settings for settings in runs}
     return Plan(list(unique.values()), execution, arguments.launcher, list(notes))
+
+
+def checked_plan(arguments: Arguments) -> Plan:
+    """`make_plan`, with each problem built and a user's model tried on a few members."""
+    plan = make_plan(arguments)
+
+    from ccdm_runner.experiments.problem import check_plan
+
+    resuming = plan.out is not None and (plan.out / CHECKPOINT).is_file() and not plan.execution.overwrite
+    check_plan(plan.runs, try_models=not resuming)
+    return plan
 
 
 def _require_consistent(given: Collection[str], stored: bool) -> None:

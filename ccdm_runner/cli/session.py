@@ -13,9 +13,9 @@ from ccdm_runner.cli.plan import Plan
 from ccdm_runner.experiments.folders import Layout, claim
 from ccdm_runner.experiments.problem import read_data
 from ccdm_runner.experiments.run import Run, execute
-from ccdm_runner.experiments.sweep import check_plan, gather
-from ccdm_runner.experiments.workers import execute_in_parallel, member_executor
-from ccdm_runner.io.runs import CHECKPOINT, OVERVIEW, StoredRun
+from ccdm_runner.experiments.sweep import execute_in_parallel, gather
+from ccdm_runner.experiments.workers import member_executor
+from ccdm_runner.io.runs import OVERVIEW, StoredRun
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,6 @@ class Outcome:
 
 def carry_out(plan: Plan) -> Outcome:
     launcher = chosen_launcher(plan.launcher)
-    resuming = plan.out is not None and (plan.out / CHECKPOINT).is_file() and not plan.execution.overwrite
-    check_plan(plan.runs, try_models=not resuming)
     for settings in {settings.data: settings for settings in plan.runs if settings.data}.values():
         print(read_data(settings)[1])
 

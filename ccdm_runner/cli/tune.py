@@ -9,7 +9,7 @@ from ccdm_runner.checks import require_choice
 from ccdm_runner.cli.arguments import Arguments, parse
 from ccdm_runner.cli.exits import RUN_FAILED, SUCCESS, guarded, status_of, warn
 from ccdm_runner.cli.help import TUNE_HELP
-from ccdm_runner.cli.plan import make_plan
+from ccdm_runner.cli.plan import checked_plan
 from ccdm_runner.cli.report import report_searches
 from ccdm_runner.cli.session import carry_out
 from ccdm_runner.errors import InputError
@@ -37,7 +37,7 @@ def _tune(words: Sequence[str]) -> int:
             "criterion=truth needs a twin experiment. With data= there is no truth: use criterion=forecast."
         )
 
-    outcome = carry_out(make_plan(with_search(arguments, criterion)))
+    outcome = carry_out(checked_plan(with_search(arguments, criterion)))
     means = aggregate(outcome.ended)
     searches = find_searches(means, means.error_metric if criterion == "truth" else "forecast_score")
     write_table(outcome.out / "report", means.records(), means.display())

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.checks import require_choice, require_number
@@ -11,7 +10,6 @@ from ccdm_runner.diffusion.bandwidths import automatic_sigma_x, automatic_sigma_
 from ccdm_runner.diffusion.normalisation import Range
 from ccdm_runner.diffusion.samplers import SIGMA_MAX, integrate_reverse, sample_exactly
 from ccdm_runner.diffusion.score import MixtureScore
-from ccdm_runner.errors import InputError
 from ccdm_runner.weights import effective_size, normalised
 
 # Further out than this the nearest member takes all the weight anyway, and products would overflow.
@@ -57,59 +55,3 @@ def diffusion_update(
             MixtureScore(unit_x, log_weights), start, width_x
         )
     return Conditioned(x_range.from_unit(unit_samples), details)
-
-
-def condition(
-    x: ArrayLike,
-    y: ArrayLike,
-    y_obs: ArrayLike,
-    sigma_x: float | str = "auto",
-    sigma_y: float | str = "auto",
-    sampler: str = "ode",
-    rng: Generator | int | None = None,
-) -> Array:
-    """Draw N samples of x given that y was `y_obs`, from N pairs (x_i, y_i).
-
-    Args:
-        x: states, (N, d).
-        y: one synthetic observation of each state, (N, p).
-        y_obs: the real observation, (p,). NaN means missing.
-        sigma_x: the kernel's width in x, where each component spans [-1, 1]; or "auto".
-        sigma_y: the same for y.
-        sampler: "ode", the paper's reverse diffusion, or "exact", direct draws in O(Nd).
-        rng: a generator or a seed.
-
-    Returns:
-        The samples, in the shape of `x`.
-    """
-    check_settings(sigma_x, sigma_y, sampler)
-    states, synthetic = _samples("x", x), _samples("y", y)
-    observed = np.atleast_1d(_numbers("y_obs", y_obs))
-    if len(synthetic) != len(states):
-        raise InputError(f"x has {len(states)} rows and y has {len(synthetic)}; they must come in pairs.")
-    if observed.shape != synthetic.shape[1:]:
-        raise InputError(f"y_obs has shape {observed.shape}, but y calls for {synthetic.shape[1:]}.")
-    if np.isinf(observed).any():
-        raise InputError("y_obs holds an infinite value. Use NaN for a missing one.")
-    present = ~np.isnan(observed)
-    if not present.all():
-        synthetic, observed = synthetic[:, present], observed[present]
-    generator = np.random.default_rng(rng)
-    samples = diffusion_update(states, synthetic, observed, sigma_x, sigma_y, sampler, generator).samples
-    return samples.reshape(np.shape(x))
-
-
-def _numbers(name: str, values: ArrayLike) -> Array:
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-
-
-def _samples(name: str, values: ArrayLike) -> Array:
-    samples = _numbers(name, values)
-    if samples.ndim not in (1, 2) or len(samples) < 2 or samples.size == 0:
-        raise InputError(f"{name} must have shape (N, components) with N >= 2, but has shape {samples.shape}.")
-    if not np.isfinite(samples).all():
-        raise InputError(f"{name} holds NaN or infinite values; only y_obs may have missing ones.")
-    return samples.reshape(len(samples), -1)

@@ -11,8 +11,10 @@ from ccdm_runner.checks import require_flag, require_integer, require_number
 from ccdm_runner.cycle import Loop
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.experiments.driver import Progress, drive, predict
-from ccdm_runner.experiments.preflight import measure, require_memory
-from ccdm_runner.experiments.series import Clock, as_series
+from ccdm_runner.experiments.intake import as_series
+from ccdm_runner.experiments.memory import require_memory
+from ccdm_runner.experiments.preflight import measure
+from ccdm_runner.experiments.series import Clock
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.model import Model, state_names
 from ccdm_runner.recording.collectors import METRICS, estimates

@@ -79,10 +79,5 @@ def drive(
 def predict(loop: Loop, progress: Progress, times: Array, p: int) -> Progress:
     """Run on to `times` with no observations, leaving `progress` as it is."""
     future = Progress(progress.state, History(len(times)))
-    drive(
-        loop,
-        future,
-        (Row(moment, np.full(p, np.nan)) for moment in times.tolist()),
-        (ensemble_metrics, estimates),
-    )
+    drive(loop, future, (Row(moment, np.full(p, np.nan)) for moment in times.tolist()), (ensemble_metrics, estimates))
     return future

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.model import Model
-from ccdm_runner.scores.wasserstein import Compressed, compress, neighbour_order
+from ccdm_runner.scores.compression import Compressed, compress, neighbour_order
 from ccdm_runner.weights import normalised, systematic
 
 MIRROR = np.array([-1.0, -1.0, 1.0])

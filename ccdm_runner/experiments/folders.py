@@ -1,7 +1,6 @@
 """Gives each planned run a folder under `out`, without losing what is there."""
 
 import contextlib
-import re
 import shutil
 import time
 from collections.abc import Iterator, Sequence
@@ -9,12 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ccdm_runner.errors import InputError
+from ccdm_runner.experiments.naming import label
 from ccdm_runner.experiments.resume import restore
 from ccdm_runner.experiments.reuse import Standing, judge
 from ccdm_runner.experiments.run import Run
-from ccdm_runner.experiments.settings import SOURCE_KEYS, Settings, defining
-from ccdm_runner.experiments.tables import describe_run
-from ccdm_runner.io import fingerprints
+from ccdm_runner.experiments.settings import Settings
 from ccdm_runner.io.files import write_yaml
 from ccdm_runner.io.runs import (
     CHECKPOINT,
@@ -39,15 +37,6 @@ class Layout:
     #: The runs that are not finished yet.
     missing: list[Run] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-
-def label(settings: Settings) -> str:
-    """A readable folder name that no other settings share."""
-    described = describe_run(settings, None)
-    sources = [getattr(settings, key) for key in SOURCE_KEYS]
-    digest = fingerprints.of_value([defining(settings.as_dict()), sources])[:8]
-    words = f"{described['system']}_{described['filter']}_N{settings.N}_seed{settings.seed}"
-    return re.sub(r"[^\w-]", "-", words).strip("-") + f"_{digest}"
 
 
 @contextlib.contextmanager

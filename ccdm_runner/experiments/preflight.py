@@ -1,8 +1,6 @@
-"""Checks that a model, a filter and a size go together, before any long work."""
+"""Checks that a model, a filter and the data go together, before any long work."""
 
 import dataclasses
-import os
-from pathlib import Path
 
 import numpy as np
 
@@ -17,9 +15,6 @@ from ccdm_runner.simulation.observation import draw_observations
 
 # Few enough to be cheap, and an unlikely d or p, so that a transposed result shows.
 TRIAL_MEMBERS = 7
-# Arrays of the size of the ensemble, or of its observations, that are alive at once in a cycle.
-COPIES = 8
-CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def measure(model: Model, filter: Filter, clock: Clock, series: Series | None) -> tuple[int, int]:
@@ -69,22 +64,3 @@ def try_step(model: Model, filter: Filter, clock: Clock) -> None:
         except ModelError as error:
             failure = error
     raise InputError(str(failure).split("\n", 1)[1]) from failure.__cause__
-
-
-def require_memory(filter: Filter, n: int, d: int, p: int, recorded: int) -> None:
-    """Refuse a run that cannot fit. `recorded` is the count of numbers in its results."""
-    workspace = getattr(filter, "workspace", lambda n, d, p: 0)(n, d, p)
-    needed, available = 8 * (COPIES * n * (d + p) + workspace + recorded), _total_memory()
-    if needed > available:
-        raise InputError(
-            f"N={n} with d={d} needs about {needed / 1e9:,.1f} GB of memory ({8 * recorded / 1e9:,.1f} GB of it "
-            f"for the results), and this machine has {available / 1e9:,.1f} GB.\nLower N, d or K."
-        )
-
-
-def _total_memory() -> float:
-    if not hasattr(os, "sysconf"):
-        return float("inf")
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = CGROUP_LIMIT.read_text().strip() if CGROUP_LIMIT.is_file() else ""
-    return min(physical, int(limit)) if limit.isdigit() else physical

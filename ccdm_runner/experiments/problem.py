@@ -1,7 +1,8 @@
 """From settings to the problem that a run solves: a model, and rows from a twin or a file."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,13 @@ from typing import Any
 from ccdm_runner import catalogue
 from ccdm_runner.errors import InputError
 from ccdm_runner.experiments import preflight
+from ccdm_runner.experiments.memory import require_memory
 from ccdm_runner.experiments.reference import reference_numbers, require_reference_fits
-from ccdm_runner.experiments.series import Clock, Row, Series, as_series, default_names
+from ccdm_runner.experiments.series import Clock, Row, Series, default_names
 from ccdm_runner.experiments.settings import Settings
 from ccdm_runner.experiments.twin import Design, Twin, built_in_twin
 from ccdm_runner.filters.protocol import require_offered
 from ccdm_runner.io.model_file import load_model
-from ccdm_runner.io.observations import describe, read_observations
 from ccdm_runner.model import Model, state_names
 from ccdm_runner.observations import Sensor
 
@@ -39,6 +40,19 @@ def build_problem(settings: Settings) -> Problem:
             f"burn_in={settings.burn_in} leaves none of the K={len(problem.clock.times)} cycles. Lower it."
         )
     return problem
+
+
+def check_plan(plan: Sequence[Settings], try_models: bool) -> None:
+    """Raise `InputError` for the first run that could not work. `try_models` simulates a few members."""
+    untried = {settings.model for settings in plan if settings.model and try_models}
+    for settings in {repr(dataclasses.replace(settings, seed=0)): settings for settings in plan}.values():
+        problem = build_problem(settings)
+        if settings.model in untried:
+            untried.remove(settings.model)
+            try:
+                preflight.try_step(problem.model, catalogue.build("filter", settings.filter), problem.clock)
+            except InputError as error:
+                raise InputError(f"{error}\n(model={settings.model})") from None
 
 
 def _built_in(settings: Settings) -> Problem:
@@ -99,11 +113,14 @@ def read_data(settings: Settings) -> tuple[Series, str]:
 
 @functools.cache
 def _read_once(path: str, columns: tuple[str, ...] | None, **options: Any) -> tuple[Series, str]:
-    frame = read_observations(path, columns=list(columns) if columns else None, **options)
-    return as_series(frame, frame.index), describe(frame)
+    from ccdm_runner.experiments.intake import as_series
+    from ccdm_runner.io.observations import read_table
+
+    table = read_table(path, columns=columns, **options)
+    return as_series(table.values, table.times, table.names), table.describe()
 
 
 def _require_memory(settings: Settings, cycles: int, d: int, p: int) -> None:
-    per_cycle = 40 + 10 * (d + p) * (settings.estimate or settings.plots) + 2 * settings.N * d * settings.ensembles
+    per_cycle = 40 + 10 * (d + p) * settings.records_estimates + 2 * settings.N * d * settings.ensembles
     recorded = cycles * per_cycle + 10 * (d + p) * settings.forecast + reference_numbers(settings)
-    preflight.require_memory(catalogue.build("filter", settings.filter), settings.N, d, p, recorded)
+    require_memory(catalogue.build("filter", settings.filter), settings.N, d, p, recorded)

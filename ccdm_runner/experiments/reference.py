@@ -16,12 +16,12 @@ from ccdm_runner.filters.sir import SIR
 from ccdm_runner.io import fingerprints
 from ccdm_runner.io.checkpoint import load_checkpoint, save_checkpoint
 from ccdm_runner.model import Model
-from ccdm_runner.scores.wasserstein import Compressed, compress
+from ccdm_runner.scores.compression import Compressed, compress
 
 CELLS = 128
 DEFINING_KEYS = ("system", "observation", "twin", "d", "K", "seed", "reference", "reference_size")
 # The system and the observation model need no entry: the observations are part of the cache's key.
-SOURCES = ("experiments/reference.py", "experiments/folded.py", "filters/sir.py", "scores/wasserstein.py")
+SOURCES = ("experiments/reference.py", "experiments/folded.py", "filters/sir.py", "scores/compression.py")
 
 
 def require_reference_fits(settings: Settings) -> None:

@@ -26,12 +26,7 @@ class Checkpointer:
 
     def save(self) -> None:
         progress, state = self._progress, self._progress.state
-        facts = {
-            "k": state.k,
-            "time": state.time,
-            "seconds": progress.seconds,
-            "failure": progress.first_failure,
-        }
+        facts = {"k": state.k, "time": state.time, "seconds": progress.seconds, "failure": progress.first_failure}
         groups = {
             "state": {"members": state.members},
             "memory": state.memory,

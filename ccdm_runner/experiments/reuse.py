@@ -1,5 +1,6 @@
 """Decides what a results folder already holds of a planned run, and whether it can be used."""
 
+import dataclasses
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -36,13 +37,11 @@ def judge(stored: StoredRun, settings: Settings, across_releases: bool) -> Verdi
     rows = old.get("rows", 0)
     if old.get("data") != (read_data(settings)[0].digest(rows) if settings.data else None):
         return Verdict(Standing.DIFFERENT, f"the data's earlier rows (the first {rows}) have changed")
-    if (settings.ensembles and not stored.config["ensembles"]) or (
-        not settings.data and _keeps_estimates(settings.as_dict()) > _keeps_estimates(stored.config)
-    ):
+    asked_before = dataclasses.replace(settings, **{key: stored.config[key] for key in OUTPUT_KEYS})
+    if settings.ensembles > asked_before.ensembles or settings.records_estimates > asked_before.records_estimates:
         standing = Standing.INCOMPLETE
     else:
-        same_outputs = all(stored.config[key] == getattr(settings, key) for key in OUTPUT_KEYS)
-        done = stored.status in ("ok", "diverged") and same_outputs and old == new
+        done = stored.status in ("ok", "diverged") and asked_before == settings and old == new
         standing = Standing.FINISHED if done else Standing.RESUMABLE
 
     if old["code"] == new["code"]:
@@ -51,7 +50,3 @@ def judge(stored: StoredRun, settings: Settings, across_releases: bool) -> Verdi
     if across_releases and settings.data and (stored.folder / CHECKPOINT).is_file():
         return Verdict(standing, f"Its earlier cycles come from {origin}; overwrite=true computes them again.")
     return Verdict(Standing.DIFFERENT, f"it comes from {origin}")
-
-
-def _keeps_estimates(config: dict[str, object]) -> bool:
-    return bool(config["estimate"] or config["plots"])

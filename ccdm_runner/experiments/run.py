@@ -14,24 +14,17 @@ from ccdm_runner import catalogue
 from ccdm_runner.cycle import Loop
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.experiments.driver import Progress, drive, predict
+from ccdm_runner.experiments.naming import describe_run
 from ccdm_runner.experiments.problem import Problem, build_problem, read_data
 from ccdm_runner.experiments.reference import load_reference
 from ccdm_runner.experiments.resume import Checkpointer, restore
 from ccdm_runner.experiments.series import Row
 from ccdm_runner.experiments.settings import Settings
-from ccdm_runner.experiments.tables import describe_run, write_tables
+from ccdm_runner.experiments.tables import write_tables
 from ccdm_runner.io import fingerprints
 from ccdm_runner.io.files import write_records, write_text, write_yaml
 from ccdm_runner.io.model_file import load_model
-from ccdm_runner.io.runs import (
-    CHECKPOINT,
-    CONFIG,
-    FORMAT_VERSION,
-    MESSAGES,
-    RESULT_FILES,
-    SUMMARY,
-    remove_files,
-)
+from ccdm_runner.io.runs import CHECKPOINT, CONFIG, FORMAT_VERSION, MESSAGES, RESULT_FILES, SUMMARY, remove_files
 from ccdm_runner.recording import collectors
 from ccdm_runner.recording.history import History
 from ccdm_runner.recording.summary import summarise
@@ -111,11 +104,7 @@ def _execute(run: Run, executor: Executor | None, show_progress: bool) -> None:
     if last.status == "failed":
         messages.append(f"{last.stopped_by}\nThe {progress.state.k} finished cycle(s) are kept.")
     write_tables(run.folder, settings, problem, progress.history, future.history if future else None)
-    outcome = {
-        **summarise(progress.history, settings.burn_in),
-        "seconds": progress.seconds,
-        "status": last.status,
-    }
+    outcome = {**summarise(progress.history, settings.burn_in), "seconds": progress.seconds, "status": last.status}
     _finish(run, len(problem.state_names), outcome, messages)
     if not keeps_checkpoint:
         checkpoint.unlink(missing_ok=True)
@@ -132,8 +121,7 @@ def _warm_up(settings: Settings, problem: Problem) -> None:
 
 def _collectors(settings: Settings, problem: Problem) -> list[collectors.Collector]:
     chosen = list(collectors.METRICS)
-    # On data they are always kept, so that a checkpoint serves whatever is asked of it later.
-    if settings.estimate or settings.plots or settings.data:
+    if settings.records_estimates:
         chosen.append(collectors.estimates)
     if settings.ensembles:
         chosen.append(collectors.ensembles)
@@ -145,7 +133,6 @@ def _collectors(settings: Settings, problem: Problem) -> list[collectors.Collect
 def _finish(run: Run, d: int | None, outcome: dict[str, Any], messages: list[str]) -> None:
     if messages:
         write_text(
-            run.folder / MESSAGES,
-            "\n\n".join(message.strip().replace("\n\n", "\n") for message in messages) + "\n",
+            run.folder / MESSAGES, "\n\n".join(message.strip().replace("\n\n", "\n") for message in messages) + "\n"
         )
     write_records(run.folder / SUMMARY, [describe_run(run.settings, d) | outcome])

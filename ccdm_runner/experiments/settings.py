@@ -7,8 +7,8 @@ from typing import Any
 
 from ccdm_runner import catalogue
 from ccdm_runner.checks import require_choice, require_flag, require_integer, require_number
+from ccdm_runner.dotted import flattened
 from ccdm_runner.errors import InputError
-from ccdm_runner.io.runs import flattened
 
 #: These choose what is written, and change no cycle's numbers.
 OUTPUT_KEYS = ("forecast", "plots", "estimate", "ensembles")
@@ -61,6 +61,16 @@ class Settings:
             require_integer("d", self.d, 1)
         elif self.reference != "none":
             raise InputError(f"reference={self.reference} is for the built-in systems. With model= it must be none.")
+
+    @property
+    def writes_estimates(self) -> bool:
+        """The plots are drawn from estimate.csv."""
+        return self.estimate or self.plots
+
+    @property
+    def records_estimates(self) -> bool:
+        """On data they are always kept, so that a checkpoint serves whatever is asked of it later."""
+        return self.writes_estimates or self.data is not None
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

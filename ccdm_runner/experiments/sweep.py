@@ -1,29 +1,50 @@
-"""Checks a plan of runs, and gathers their summaries."""
+"""Several runs as one sweep: side by side on local workers, with one summary."""
 
-import dataclasses
-from collections.abc import Sequence
+import queue
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 
-from ccdm_runner import catalogue
-from ccdm_runner.errors import InputError
+from ccdm_runner.dotted import flattened, varying_keys
 from ccdm_runner.experiments.folders import Layout
-from ccdm_runner.experiments.preflight import try_step
-from ccdm_runner.experiments.problem import build_problem
-from ccdm_runner.experiments.settings import Settings
+from ccdm_runner.experiments.run import Run, execute, record_failure
+from ccdm_runner.experiments.workers import kill_workers, process_pool
 from ccdm_runner.io.files import write_records
-from ccdm_runner.io.runs import SUMMARY, StoredRun, flattened, open_run, varying_keys
+from ccdm_runner.io.runs import SUMMARY, StoredRun, open_run
 
 
-def check_plan(plan: Sequence[Settings], try_models: bool) -> None:
-    """Raise `InputError` for the first run that could not work. `try_models` simulates a few members."""
-    untried = {settings.model for settings in plan if settings.model and try_models}
-    for settings in {repr(dataclasses.replace(settings, seed=0)): settings for settings in plan}.values():
-        problem = build_problem(settings)
-        if settings.model in untried:
-            untried.remove(settings.model)
-            try:
-                try_step(problem.model, catalogue.build("filter", settings.filter), problem.clock)
-            except InputError as error:
-                raise InputError(f"{error}\n(model={settings.model})") from None
+def execute_in_parallel(runs: Sequence[Run], workers: int) -> Iterator[Run]:
+    """Yield the runs as they end. Each worker is a pool of its own, so a crash costs only its run."""
+    idle: queue.SimpleQueue[Executor] = queue.SimpleQueue()
+    for _ in range(workers):
+        idle.put(process_pool(1))
+    stopping = threading.Event()
+
+    def carry_out(run: Run) -> Run:
+        pool = idle.get()
+        try:
+            pool.submit(execute, run).result()
+        except BrokenExecutor:
+            if not stopping.is_set():
+                record_failure(run, "Its process died, from a crash or for lack of memory.")
+                pool = process_pool(1)
+        finally:
+            idle.put(pool)
+        return run
+
+    threads = ThreadPoolExecutor(workers)
+    try:
+        # The largest go first, so that no worker is left with one at the end.
+        futures = [threads.submit(carry_out, run) for run in sorted(runs, key=lambda run: -run.settings.N)]
+        yield from (future.result() for future in as_completed(futures))
+    except BaseException:
+        stopping.set()
+        threads.shutdown(wait=False, cancel_futures=True)
+        kill_workers()
+        raise
+    threads.shutdown()
+    for _ in range(workers):
+        idle.get().shutdown()
 
 
 def gather(layout: Layout) -> list[StoredRun]:

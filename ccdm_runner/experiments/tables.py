@@ -11,20 +11,11 @@ from ccdm_runner.experiments.problem import Problem
 from ccdm_runner.experiments.settings import Settings
 from ccdm_runner.io.checkpoint import write_arrays
 from ccdm_runner.io.files import write_csv
-from ccdm_runner.io.runs import ENSEMBLES, flattened
+from ccdm_runner.io.runs import ENSEMBLES
 from ccdm_runner.recording.history import History
 from ccdm_runner.recording.result import OBSERVATION_COLUMNS, STATE_COLUMNS, by_name
 
-ALWAYS_IN_METRICS = (
-    "rmse",
-    "spread",
-    "crps",
-    "w2",
-    "ess",
-    "coverage90",
-    "forecast_crps",
-    "forecast_coverage90",
-)
+ALWAYS_IN_METRICS = ("rmse", "spread", "crps", "w2", "ess", "coverage90", "forecast_crps", "forecast_coverage90")
 NOT_IN_METRICS = ("k", "time", "steps", "nfev")
 
 
@@ -39,7 +30,7 @@ def write_tables(folder: Path, settings: Settings, problem: Problem, history: Hi
         write_csv(folder / "steps.csv", ("k", "steps", "nfev"), whole)
     if "ranks" in history.totals:
         write_csv(folder / "ranks.csv", ("bin", "count"), enumerate(history.totals["ranks"].tolist(), start=1))
-    if settings.estimate or settings.plots:
+    if settings.writes_estimates:
         _write_estimates(folder / "estimate.csv", folder / "predicted.csv", problem, history)
     if future:
         _write_estimates(folder / "forecast.csv", folder / "forecast_predicted.csv", problem, future)
@@ -60,21 +51,3 @@ def _write_cycles(path: Path, problem: Problem, history: History, named: Mapping
         values = np.column_stack(list(named.values()))
         rows = ([k, time, *row.tolist()] for k, time, row in zip(cycles, times, values, strict=True))
     write_csv(path, ["k", "time", *named], rows)
-
-
-def describe_run(settings: Settings, d: int | None) -> dict[str, Any]:
-    """The columns of summary.csv that say which run it was."""
-    options = dict(flattened(settings.filter, "filter."))
-    return {
-        "system": settings.system["name"] if settings.system else Path(str(settings.model)).stem,
-        "observation": settings.observation["name"]
-        if settings.observation
-        else settings.data and Path(settings.data).name,
-        "d": d,
-        "filter": options.pop("filter"),
-        "N": settings.N,
-        "seed": settings.seed,
-        "sigma_x": options.pop("filter.sigma_x", None),
-        "sigma_y": options.pop("filter.sigma_y", None),
-        **options,
-    }

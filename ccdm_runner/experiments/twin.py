@@ -48,6 +48,8 @@ class Twin:
     true_model: Model
     interval: float
     seed: int
+    #: False if the truth's `step` draws nothing, which spares a new generator in every cycle.
+    random_truth: bool = True
 
     def times(self, cycles: int) -> Array:
         return (self.model.t0 or 0) + self.interval * np.arange(1, cycles + 1)
@@ -57,10 +59,12 @@ class Twin:
         model = self.true_model
         truth = _true_start(model, self.seed)
         bounds = limits(model, truth.shape[1])
-        previous = model.t0
+        previous, step_rng = model.t0, generator(self.seed, Stream.TRUTH, 1)
         for k, time in enumerate(self.times(cycles).tolist(), start=1):
             if previous is not None:
-                moved = call("step", model.step, truth, previous, time, generator(self.seed, Stream.TRUTH, k))
+                if self.random_truth:
+                    step_rng = generator(self.seed, Stream.TRUTH, k)
+                moved = call("step", model.step, truth, previous, time, step_rng)
                 truth = as_rows("step", moved, *truth.shape)
             if bounds is not None:
                 truth = truth.clip(*bounds)
@@ -110,4 +114,4 @@ def built_in_twin(system: System, sensor: Sensor, design: Design, d: int, seed: 
     true_model = model_around(centre, design.process_noise if design.noisy_truth else 0.0)
     if design.members_around_truth:
         centre = _true_start(true_model, seed)[0]
-    return Twin(model_around(centre, design.process_noise), true_model, design.interval, seed)
+    return Twin(model_around(centre, design.process_noise), true_model, design.interval, seed, design.noisy_truth)

@@ -1,15 +1,13 @@
-"""Local processes and MPI ranks, for runs and for members."""
+"""Pools of local processes and of MPI ranks."""
 
 import contextlib
 import os
-import queue
 import signal
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from collections.abc import Iterator
+from concurrent.futures import Executor
 
 from ccdm_runner.errors import InputError
-from ccdm_runner.experiments.run import Run, execute, record_failure
 
 
 def _limit_threads() -> None:
@@ -32,14 +30,14 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _process_pool(workers: int) -> Executor:
+def process_pool(workers: int) -> Executor:
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
 
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
 
 
-def _kill_workers() -> None:
+def kill_workers() -> None:
     import multiprocessing
 
     for child in multiprocessing.active_children():
@@ -59,43 +57,9 @@ def member_executor(kind: str, workers: int) -> Iterator[Executor | None]:
     elif workers == 1:
         yield None
     else:
-        with _process_pool(workers) as pool:
+        with process_pool(workers) as pool:
             try:
                 yield pool
             except KeyboardInterrupt:
-                _kill_workers()
+                kill_workers()
                 raise
-
-
-def execute_in_parallel(runs: Sequence[Run], workers: int) -> Iterator[Run]:
-    """Yield the runs as they end. Each worker is a pool of its own, so a crash costs only its run."""
-    idle: queue.SimpleQueue[Executor] = queue.SimpleQueue()
-    for _ in range(workers):
-        idle.put(_process_pool(1))
-    stopping = threading.Event()
-
-    def carry_out(run: Run) -> Run:
-        pool = idle.get()
-        try:
-            pool.submit(execute, run).result()
-        except BrokenExecutor:
-            if not stopping.is_set():
-                record_failure(run, "Its process died, from a crash or for lack of memory.")
-                pool = _process_pool(1)
-        finally:
-            idle.put(pool)
-        return run
-
-    threads = ThreadPoolExecutor(workers)
-    try:
-        # The largest go first, so that no worker is left with one at the end.
-        futures = [threads.submit(carry_out, run) for run in sorted(runs, key=lambda run: -run.settings.N)]
-        yield from (future.result() for future in as_completed(futures))
-    except BaseException:
-        stopping.set()
-        threads.shutdown(wait=False, cancel_futures=True)
-        _kill_workers()
-        raise
-    threads.shutdown()
-    for _ in range(workers):
-        idle.get().shutdown()

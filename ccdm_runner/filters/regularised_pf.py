@@ -9,7 +9,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.checks import require_number
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
 from ccdm_runner.simulation.observation import Observation
-from ccdm_runner.weights import effective_size, normalised, resample, strongest_power
+from ccdm_runner.weights import effective_size, for_covariance, normalised, resample, strongest_power
 
 # A covariance from fewer members than this would let the ensemble collapse for good.
 FEWEST_FOR_COVARIANCE = 5
@@ -33,8 +33,7 @@ class RegularisedPF:
         chosen = resample(weights, n, rng)
 
         shape = normalised(strongest_power(log_weights, min(FEWEST_FOR_COVARIANCE, n / 2)) * log_weights)
-        unbiased = shape / max(1 - shape @ shape, 1 / n)
-        root = np.linalg.qr(np.sqrt(unbiased)[:, None] * (members - shape @ members), mode="r")
+        root = np.linalg.qr(np.sqrt(for_covariance(shape))[:, None] * (members - shape @ members), mode="r")
         is_copy = np.diff(chosen, prepend=-1) == 0
         updated = members[chosen]
         noise = rng.standard_normal((is_copy.sum(), len(root))) @ root

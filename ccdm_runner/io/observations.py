@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ccdm_runner.io.cells import Column, Row, Source, folded, listing
+from ccdm_runner.io.cells import Column, Row, Source, folded
 from ccdm_runner.io.columns import find_column, require_observable, row_indexes, split_columns
 from ccdm_runner.io.decoding import decode, read_bytes
 from ccdm_runner.io.delimited import text_rows
 from ccdm_runner.io.layout import find_table
 from ccdm_runner.io.numbers import MISSING, find_decimal, parse_numbers
+from ccdm_runner.io.table import Table
 from ccdm_runner.io.times import find_time, is_dated, merged, parse_times
 from ccdm_runner.io.workbook import workbook_rows
 
@@ -41,6 +42,26 @@ def read_observations(
     "mdy" or a strptime format), `decimal` ("." or ","), `encoding` and `sheet` settle what the file leaves
     open. Missing values are NaN. A file that is bad or ambiguous raises `InputError`.
     """
+    table = read_table(path, time, columns, dates=dates, decimal=decimal, encoding=encoding, sheet=sheet)
+
+    import pandas as pd
+
+    frame = pd.DataFrame(table.values, pd.Index(table.times, name=table.time_name), table.names)
+    frame.attrs["remarks"] = table.remarks
+    return frame
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    time: str | int | None = None,
+    columns: str | int | Iterable[str | int] | None = None,
+    *,
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """`read_observations` without pandas, which is slow to import."""
     source = Source(os.fspath(path))
     if dates not in (None, "dmy", "mdy") and "%" not in str(dates):
         raise source.refusal(f"dates={dates} is not known.\nUse dmy, mdy or a format such as %d/%m/%Y.")
@@ -59,33 +80,12 @@ def read_observations(
     if decimal == ",":
         source.remarks.append("read decimal commas")
     times = parse_times(clock, dates, decimal) if clock else range(1, len(observed[0].cells) + 1)
-    values = {column.name: parse_numbers(column, decimal) for column in observed}
-
-    import pandas as pd
-
+    values = np.column_stack([parse_numbers(column, decimal) for column in observed])
     stamps = np.array(times, dtype="datetime64[us]" if isinstance(times[0], datetime) else None)
-    frame = pd.DataFrame(values, index=pd.Index(stamps, name=clock.name if clock else None))
-    if not frame.index.is_monotonic_increasing:
-        frame = frame.sort_index()
+    if (stamps[1:] < stamps[:-1]).any():
         source.remarks.append("sorted the rows by time")
-    frame.attrs["remarks"] = source.remarks
-    return frame
-
-
-def describe(frame: pd.DataFrame) -> str:
-    """What `read_observations` read, skipped and assumed, in a few lines."""
-    first, last = (str(time).removesuffix(" 00:00:00") for time in frame.index[[0, -1]])
-    clock = "no time column, so times run" if frame.index.name is None else f"time column {frame.index.name},"
-    gaps = frame.isna().sum()
-    by_column = listing([f"{name} {count}" for name, count in gaps.items() if count])
-    lines = [
-        f"Read {len(frame):,} row{'s' * (len(frame) > 1)}; {clock} from {first} to {last}.",
-        f"Observed columns: {listing([str(name) for name in frame.columns])}.",
-        f"Missing values: {gaps.sum():,} of {frame.size:,} ({by_column})." if by_column else "Missing values: none.",
-    ]
-    if remarks := frame.attrs.get("remarks"):
-        lines.append(f"Note: {'; '.join(remarks)}.")
-    return "\n".join(lines)
+    order, names = np.argsort(stamps), [column.name for column in observed]
+    return Table(stamps[order], clock.name if clock else None, values[order], names, source.remarks)
 
 
 def _rows(
@@ -100,10 +100,7 @@ def _rows(
 
 
 def _choose(
-    table: list[Column],
-    time: str | int | None,
-    columns: str | int | Iterable[str | int] | None,
-    source: Source,
+    table: list[Column], time: str | int | None, columns: str | int | Iterable[str | int] | None, source: Source
 ) -> tuple[Column | None, list[Column]]:
     """The time column, if any, and the observed columns."""
     wanted = [columns] if isinstance(columns, str | int) else [] if columns is None else columns

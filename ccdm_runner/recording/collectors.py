@@ -9,8 +9,9 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.cycle import Cycle
 from ccdm_runner.recording.history import History, Record
+from ccdm_runner.scores.compression import Compressed
 from ccdm_runner.scores.marginals import Marginals
-from ccdm_runner.scores.wasserstein import Compressed, w2
+from ccdm_runner.scores.wasserstein import w2
 
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -65,10 +66,7 @@ def forecast_metrics(scene: Scene) -> Record:
         history.add("forecast_error", np.where(np.isnan(change), 0, crps))
         history.add("persistence_error", np.fmax(change, 0))
     last[used] = cycle.observation.values
-    return {
-        "forecast_crps": _mean(crps[used]),
-        "forecast_coverage90": _share(cycle.predicted.covers(row)[used]),
-    }
+    return {"forecast_crps": _mean(crps[used]), "forecast_coverage90": _share(cycle.predicted.covers(row)[used])}
 
 
 def truth_metrics(scene: Scene) -> Record:
@@ -111,10 +109,7 @@ def ensembles(scene: Scene) -> Record:
 def distance_to(reference: Sequence[Compressed]) -> Collector:
     def distance(scene: Scene) -> Record:
         target = reference[scene.cycle.k - 1]
-        return {
-            "w2": w2(scene.cycle.members, target.points, None, target.masses),
-            "w2_bound": target.error_bound,
-        }
+        return {"w2": w2(scene.cycle.members, target.points, None, target.masses), "w2_bound": target.error_bound}
 
     return distance
 

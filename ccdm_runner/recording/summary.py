@@ -7,17 +7,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.recording.history import History
 
-AVERAGED = (
-    "rmse",
-    "spread",
-    "crps",
-    "coverage90",
-    "w2",
-    "w2_bound",
-    "ess",
-    "forecast_crps",
-    "forecast_coverage90",
-)
+AVERAGED = ("rmse", "spread", "crps", "coverage90", "w2", "w2_bound", "ess", "forecast_crps", "forecast_coverage90")
 
 
 def summarise(history: History, burn_in: int) -> dict[str, float | None]:

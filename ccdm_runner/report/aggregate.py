@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ccdm_runner.io.runs import StoredRun, flattened, varying_keys
+from ccdm_runner.dotted import flattened, varying_keys
+from ccdm_runner.io.runs import StoredRun
 from ccdm_runner.report.formats import Table, plus_minus
 
 TRUTH_METRICS = ("w2", "rmse", "spread", "crps", "coverage90")
@@ -67,8 +68,7 @@ class Means:
         """The measure of error that every scored group has: W2, else RMSE, else the forecast score."""
         scored = [group for group in self.groups if group.values("spread")]
         return next(
-            (name for name in ("w2", "rmse") if scored and all(g.values(name) for g in scored)),
-            "forecast_score",
+            (name for name in ("w2", "rmse") if scored and all(g.values(name) for g in scored)), "forecast_score"
         )
 
     def records(self) -> list[dict[str, Any]]:

@@ -72,14 +72,7 @@ def _data(axes: Axes, table: pd.DataFrame, name: str) -> None:
     if aside.any():
         # At the panel's edge: their own values would flatten everything else.
         edge = axes.get_xaxis_transform()
-        axes.plot(
-            table["time"][aside],
-            [0.05] * aside.sum(),
-            "x",
-            color=VERMILION,
-            transform=edge,
-            label="set aside",
-        )
+        axes.plot(table["time"][aside], [0.05] * aside.sum(), "x", color=VERMILION, transform=edge, label="set aside")
 
 
 def _errors(axes: Axes, metrics: pd.DataFrame) -> None:

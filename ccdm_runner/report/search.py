@@ -21,10 +21,7 @@ class Search:
     @property
     def best(self) -> Group:
         """The lowest mean among those with the fewest broken runs: a run that ended early can look good."""
-        return min(
-            self.candidates,
-            key=lambda g: (g.count("diverged") + g.count("failed"), g.mean(self.metric).value),
-        )
+        return min(self.candidates, key=lambda g: (g.count("diverged") + g.count("failed"), g.mean(self.metric).value))
 
     @property
     def winner(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
-from ccdm_runner.systems.protocol import equal_steps
+from ccdm_runner.systems.stepping import equal_steps
 
 SPIN_UP = 300.0
 

@@ -7,7 +7,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
-from ccdm_runner.systems.protocol import compiled, equal_steps
+from ccdm_runner.systems.stepping import compiled, equal_steps
 
 # The members that are integrated together hold about this many numbers, and so stay in the first-level cache.
 TILE_ELEMENTS = 640

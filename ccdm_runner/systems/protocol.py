@@ -1,9 +1,6 @@
-"""What a built-in system offers, and what the systems share."""
+"""What a built-in system offers."""
 
-import functools
-import math
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from ccdm_runner.arrays import Array
 
@@ -19,18 +16,3 @@ class System(Protocol):
 
     def advance(self, x: Array, duration: float) -> Array:
         """New members (n, d), `duration` later."""
-
-
-def equal_steps(duration: float, longest: float) -> tuple[int, float]:
-    """The number and length of the fewest equal steps, none above `longest`, that fill `duration`."""
-    count = max(1, math.ceil(duration / longest - 1e-6))
-    # Times such as 0.3 - 0.2 are inexact, and chaos would make the result depend on their last bits.
-    return count, longest if math.isclose(duration, count * longest, rel_tol=1e-6) else duration / count
-
-
-@functools.cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` compiled by numba, which is slow to import and so loaded on first use."""
-    import numba
-
-    return numba.njit(cache=True, nogil=True)(function)

@@ -18,8 +18,7 @@ def autoregression(sensor):
 
 
 @pytest.mark.parametrize(
-    "sensor",
-    [Sensor("", noise="volatility"), Sensor("", "exp", noise="poisson"), Sensor("", noise="student")],
+    "sensor", [Sensor("", noise="volatility"), Sensor("", "exp", noise="poisson"), Sensor("", noise="student")]
 )
 def test_awkward_noise_matches_a_large_particle_filter(sensor):
     model, rng = autoregression(sensor), np.random.default_rng(3)

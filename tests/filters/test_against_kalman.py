@@ -27,11 +27,7 @@ def test_filters_match_the_exact_filter_on_data_with_gaps(linear, filter, tolera
 @pytest.mark.parametrize("sharpness", [0.3, 1e3])
 def test_the_local_series_equals_an_eigendecomposition_for_each_state(sharpness):
     rng = np.random.default_rng(0)
-    anomalies, signal, taper = (
-        rng.normal(size=(10, 4)),
-        sharpness * rng.normal(size=(10, 6)),
-        rng.random((6, 4)),
-    )
+    anomalies, signal, taper = (rng.normal(size=(10, 4)), sharpness * rng.normal(size=(10, 6)), rng.random((6, 4)))
     gain, posterior = local_analysis(anomalies, signal, taper)
     for j in range(4):
         values, axes = np.linalg.eigh(np.eye(10) + signal * taper[:, j] @ signal.T)

@@ -5,7 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from ccdm_runner.io.observations import describe, read_observations
+from ccdm_runner.io.observations import read_observations, read_table
 
 NAN = np.nan
 CLEAN = "year,flow,level\n1871,1120.5,3\n1872,,-1.5\n1874,963,0.25\n"
@@ -17,10 +17,10 @@ SPACED = CLEAN.replace(",,", ",NaN,").replace(",", "   ")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, *arguments, **options):
+    def read(content, *arguments, reader=read_observations, **options):
         path = tmp_path / "données (1).csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_observations(path, *arguments, **options)
+        return reader(path, *arguments, **options)
 
     return read
 
@@ -134,7 +134,7 @@ def test_a_time_in_several_parts(read, content):
 def test_a_code_page_is_guessed_and_reported(read, name, encoding):
     content = f"t,{name}\n1,2\n".encode(encoding)
     assert list(read(content)) == list(read(content, encoding=encoding)) == [name]
-    assert f"guessed the code page {encoding}" in describe(read(content))
+    assert f"guessed the code page {encoding}" in read(content, reader=read_table).describe()
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}])
@@ -161,7 +161,7 @@ def test_a_workbook(tmp_path):
 
 
 def test_describe(read):
-    assert describe(read("Nile\n" + CLEAN + "\nprovisional\n")).splitlines() == [
+    assert read("Nile\n" + CLEAN + "\nprovisional\n", reader=read_table).describe().splitlines() == [
         "Read 3 rows; time column year, from 1871 to 1874.",
         "Observed columns: flow, level.",
         "Missing values: 1 of 6 (flow 1).",
@@ -169,4 +169,4 @@ def test_describe(read):
     ]
     frame = read(",y\n0,5\n1,6\n")
     assert frame.index.name is None
-    assert "dropped a row index" in describe(frame)
+    assert "dropped a row index" in frame.attrs["remarks"]

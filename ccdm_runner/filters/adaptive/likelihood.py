@@ -18,11 +18,11 @@ def estimated_log_likelihood(repeats: Array, values: Array) -> Array:
     """
     count, n, _ = repeats.shape
     total = np.zeros(n)
+    hits = min(FEWEST_HITS, count * n // 2)
+    considered = max(hits, int(NEAREST_SHARE * count * n))
     for draws, value in zip(np.moveaxis(repeats, 2, 0), values, strict=True):
         distances = np.abs(draws - value)
-        hits = min(FEWEST_HITS, count * n // 2)
-        nearest = np.argpartition(distances, max(hits, int(NEAREST_SHARE * count * n)), axis=None)
-        nearest = nearest[: max(hits, int(NEAREST_SHARE * count * n))]
+        nearest = np.argpartition(distances, considered, axis=None)[:considered]
         # The noise of the members that could have given this value, by quartiles in case of heavy tails.
         low, high = np.quantile(draws[:, np.unique(nearest % n)], [0.25, 0.75], axis=0)
         width = max(KERNEL_WIDTH * np.median(high - low) / 1.349, np.sort(distances.flat[nearest])[hits - 1])

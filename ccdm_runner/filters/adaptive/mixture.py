@@ -7,7 +7,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.kalman import global_analysis, local_analysis, rotate
-from ccdm_runner.weights import effective_size, normalised, resample
+from ccdm_runner.weights import effective_size, for_covariance, normalised, resample
 
 WIDTHS_TRIED = 12
 SHARE_OF_SILVERMAN = 0.85
@@ -69,7 +69,7 @@ def weighted(members: Array, log_likelihood: Array) -> Conditional:
     weights = normalised(log_likelihood)
     mean = weights @ members
     width = narrowest_width(effective_size(weights), d)
-    anomalies = np.sqrt(_unbiased(weights) * (n - 1))[:, None] * (members - mean)
+    anomalies = np.sqrt(for_covariance(weights) * (n - 1))[:, None] * (members - mean)
     # These rows sum to zero under sqrt(weights). A reflection makes their plain sum zero instead.
     axis = np.sqrt(weights) + 1 / math.sqrt(n)
     anomalies -= 2 * np.outer(axis, axis @ anomalies) / (axis @ axis)
@@ -79,10 +79,6 @@ def weighted(members: Array, log_likelihood: Array) -> Conditional:
 
 def _log_total(log_weights: Array) -> float:
     return float(log_weights.max() + np.log(np.exp(log_weights - log_weights.max()).sum()))
-
-
-def _unbiased(weights: Array) -> Array:
-    return weights / max(1 - weights @ weights, 1 / len(weights))
 
 
 def draw(mixture: Conditional, count: int, rng: Generator) -> Array:
@@ -96,7 +92,7 @@ def draw(mixture: Conditional, count: int, rng: Generator) -> Array:
     members += _kernel_draws(mixture.anomalies, count, rng)
     members -= members.mean(axis=0)
     if count > 2 * d:
-        between = centres.T * _unbiased(mixture.weights) @ centres
+        between = centres.T * for_covariance(mixture.weights) @ centres
         members = _with_covariance(members, between + mixture.anomalies.T @ mixture.anomalies / (n - 1))
     return mean + members
 

@@ -1,0 +1,19 @@
+"""Nested settings under dotted keys."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested settings under the dotted keys of the command line; `filter.name` is `filter`."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield (prefix + key).removesuffix(".name"), tuple(value) if isinstance(value, list) else value
+
+
+def varying_keys(flat_settings: list[dict[str, Any]]) -> list[str]:
+    """The keys that have more than one value among the runs that have them."""
+    keys = dict.fromkeys(key for settings in flat_settings for key in settings)
+    return [key for key in keys if len({settings[key] for settings in flat_settings if key in settings}) > 1]
