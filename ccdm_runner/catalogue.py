@@ -11,11 +11,13 @@ import yaml
 
 from ccdm_runner.checks import require_choice
 
+_CONF = resources.files("ccdm_runner.conf")
+
 
 @functools.cache
 def names(group: str) -> list[str]:
     """The options of a configuration group, such as `filter`."""
-    files = resources.files("ccdm_runner.conf").joinpath(group).iterdir()
+    files = _CONF.joinpath(group).iterdir()
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
@@ -38,4 +40,9 @@ def build(group: str, settings: Mapping[str, Any]) -> Any:
 @functools.cache
 def read(name: str) -> Any:
     """The content of one file of the configuration, such as `observation/x3`."""
-    return yaml.safe_load(resources.files("ccdm_runner.conf").joinpath(f"{name}.yaml").read_bytes())
+    return parse_yaml(_CONF.joinpath(f"{name}.yaml").read_bytes())
+
+
+def parse_yaml(content: bytes) -> Any:
+    """Given bytes, the parser itself deals with byte-order marks and UTF-16."""
+    return yaml.load(content, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))

@@ -1,4 +1,6 @@
 import shlex
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,6 +29,17 @@ def command(capsys):
         status = {"ccdm-run": run, "ccdm-tune": tune, "ccdm-report": report}[name].main(words)
         captured = capsys.readouterr()
         return SimpleNamespace(status=status, out=captured.out, err=captured.err)
+
+    return call
+
+
+@pytest.fixture
+def fresh_process():
+    """Runs ccdm-run in a new process, as a test must if it edits files: they are read once in each."""
+
+    def call(words, python=None):
+        line = [*(python or [sys.executable]), "-m", "ccdm_runner", *words.split(), "plots=false"]
+        return subprocess.run(line, capture_output=True, text=True, timeout=200)
 
     return call
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Starts a one-node Slurm on loopback, and checks that a sweep through it equals a local one.
+# Starts a one-node Slurm on loopback, and checks that a resumed sweep through it equals a local one.
 # It needs root on Debian, and installs the packages that it lacks.
 set -euo pipefail
 bin=$(realpath "$1")
@@ -45,9 +45,12 @@ for _ in $(seq 30); do
 done
 [ -n "${ready:-}" ] || { tail ./*.log; echo "Slurm did not start." >&2; exit 1; }
 
-sweep=(--multirun system=l96 K=20 N=20 filter=ccdm,enkf 'seed=range(2)')
-"$bin/ccdm-run" "${sweep[@]}" out=local
-timeout 300 "$bin/ccdm-run" "${sweep[@]}" out=slurm hydra/launcher=slurm jobs=2
+sweep=(--multirun system=l96 K=20 N=20 filter=ccdm,enkf)
+on_slurm=(timeout 300 "$bin/ccdm-run" "${sweep[@]}" out=slurm hydra/launcher=slurm jobs=2)
+"$bin/ccdm-run" "${sweep[@]}" 'seed=range(3)' out=local
+"${on_slurm[@]}" 'seed=range(2)'
+"${on_slurm[@]}" 'seed=range(3)' | tee resumed.log
+grep -q "4 of 6 run(s) were already finished" resumed.log
 "$bin/python" - <<'PYTHON'
 import pandas as pd
 

@@ -33,6 +33,16 @@ def test_dates_reach_the_model_as_days_and_come_back():
     assert result.forecast.times[0] == np.datetime64("2024-04-01")
 
 
+@pytest.mark.parametrize("name", ["t", "Time (s)", "year"])
+def test_a_frame_has_its_time_column_found_as_a_file_does(name):
+    assert assimilate(WALK, pd.DataFrame({"y": NOISE[:3], name: [2, 5, 9]})).times.tolist() == [2, 5, 9]
+
+
+def test_a_missing_date_is_named():
+    with pytest.raises(InputError, match="no usable value in row 2"):
+        assimilate(WALK, NOISE[:3], np.array(["2024-01-01", "NaT", "2024-01-05"], "datetime64[D]"))
+
+
 @pytest.mark.parametrize("filter", ["adaptive", "ccdm", "enkf"])
 def test_bounds_hold(filter):
     assert assimilate(dataclasses.replace(WALK, bounds=(0, None)), NOISE[:5] - 1, filter=filter).ensemble.min() >= 0

@@ -1,5 +1,7 @@
 """Exit statuses, and errors as a few lines without a traceback."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -25,6 +27,8 @@ def guarded(command: Callable[[Sequence[str]], int], words: Sequence[str] | None
         return command(sys.argv[1:] if words is None else words)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        # The collector's last pass over everything imported would add a tenth to the time of a refusal.
+        atexit.register(gc.freeze)
         return BAD_INPUT if isinstance(error, InputError) else RUN_FAILED
     except KeyboardInterrupt as interruption:
         print(f"Interrupted.{interruption}", file=sys.stderr)

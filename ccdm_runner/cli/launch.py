@@ -2,23 +2,23 @@
 
 import importlib.util
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ccdm_runner.checks import require_choice
+from ccdm_runner.cli.plan import Execution
 from ccdm_runner.errors import InputError
-from ccdm_runner.experiments.run import Run, execute
+from ccdm_runner.experiments.run import Run
+from ccdm_runner.experiments.sweep import execute_once
+from ccdm_runner.experiments.workers import member_executor
 
-#: The extra that each launcher comes with, and its plug-in.
-LAUNCHERS = {
-    "joblib": ("joblib", "hydra_joblib_launcher"),
-    "submitit_local": ("slurm", "hydra_submitit_launcher"),
-    "submitit_slurm": ("slurm", "hydra_submitit_launcher"),
-    "slurm": ("slurm", "hydra_submitit_launcher"),
-    "cores": ("joblib", "hydra_joblib_launcher"),
-}
+#: The extra that each launcher comes with, and each extra's plug-in.
+LAUNCHERS = dict.fromkeys(("joblib", "cores"), "joblib")
+LAUNCHERS |= dict.fromkeys(("slurm", "submitit_slurm", "submitit_local"), "slurm")
+PLUGINS = {"joblib": "hydra_plugins.hydra_joblib_launcher", "slurm": "hydra_plugins.hydra_submitit_launcher"}
 # Slurm's default limit on the size of an array is 1001.
 MOST_JOBS = 1000
 
@@ -31,9 +31,14 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
     if len(names) != 1:
         raise InputError(f"{words[0]} needs one launcher: hydra/launcher={' or '.join(LAUNCHERS)}.")
     require_choice("hydra/launcher", names[0], LAUNCHERS)
-    extra, plugin = LAUNCHERS[names[0]]
-    if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(f"hydra_plugins.{plugin}")):
+    extra = LAUNCHERS[names[0]]
+    if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(PLUGINS[extra])):
         raise InputError(f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"')
+    if names[0].endswith("slurm") and not shutil.which("sbatch"):
+        raise InputError(
+            f"hydra/launcher={names[0]} needs Slurm's sbatch, which is not on the PATH.\n"
+            "Run it on the cluster's login node, or try the sweep here with hydra/launcher=submitit_local."
+        )
 
     import hydra
 
@@ -47,19 +52,23 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
     return names[0]
 
 
-def launch(runs: Sequence[Run], name: str, words: Sequence[str], jobs: int | None, out: Path) -> str | None:
+def launch(runs: Sequence[Run], name: str, words: Sequence[str], execution: Execution, out: Path) -> str | None:
     """Share the runs among jobs and wait for them. Returns the launcher's complaint, if it has one."""
     import hydra
 
     cores = os.cpu_count() or 1
     # submitit_local starts every job at once, and each job costs a fraction of a second to set up.
     usual = {"submitit_local": cores, "joblib": 4 * cores, "cores": 4 * cores}.get(name, MOST_JOBS)
-    count = min(len(runs), jobs or usual)
+    count = min(len(runs), execution.jobs or usual)
     shares = [[Run(run.settings, run.folder.resolve()) for run in runs[first::count]] for first in range(count)]
+
+    # joblib's own workers cannot start a pool, and between them they fill the cores already.
+    workers = 1 if LAUNCHERS[name] == "joblib" else execution.workers
 
     def job(config: Any) -> None:
         for run in shares[config.job]:
-            execute(run)
+            with member_executor(execution.executor, workers) as executor:
+                execute_once(run, executor)
 
     # Hydra reads its arguments from sys.argv alone, and the folder goes by the environment to avoid its grammar.
     os.environ["CCDM_LAUNCH_FOLDER"] = str(out.resolve() / ".launcher")

@@ -12,8 +12,8 @@ from ccdm_runner.cli.launch import chosen_launcher, launch
 from ccdm_runner.cli.plan import Plan
 from ccdm_runner.experiments.folders import Layout, claim
 from ccdm_runner.experiments.problem import read_data
-from ccdm_runner.experiments.run import Run, execute
-from ccdm_runner.experiments.sweep import execute_in_parallel, gather
+from ccdm_runner.experiments.run import Run
+from ccdm_runner.experiments.sweep import execute_in_parallel, execute_once, gather
 from ccdm_runner.experiments.workers import member_executor
 from ccdm_runner.io.runs import OVERVIEW, StoredRun
 
@@ -34,14 +34,15 @@ def carry_out(plan: Plan) -> Outcome:
     execution = plan.execution
     # Workers take whole runs when there are several, and otherwise the members of the one run.
     share_runs = len(plan.runs) > 1 and execution.workers > 1 and execution.executor == "process"
-    members = contextlib.nullcontext() if share_runs else member_executor(execution.executor, execution.workers)
+    elsewhere = share_runs or launcher
+    members = contextlib.nullcontext() if elsewhere else member_executor(execution.executor, execution.workers)
     with members as executor, claim(plan.runs, plan.out, execution.overwrite) as layout:
         for note in [*plan.notes, *layout.notes, *_already_done(layout)]:
             print(note, flush=True)
         complaint = None
         try:
             if launcher and layout.missing:
-                complaint = launch(layout.missing, launcher, plan.launcher, execution.jobs, layout.out)
+                complaint = launch(layout.missing, launcher, plan.launcher, execution, layout.out)
             elif share_runs:
                 _watch(execute_in_parallel(layout.missing, execution.workers), layout)
             else:
@@ -65,7 +66,7 @@ def _already_done(layout: Layout) -> list[str]:
 
 def _in_series(layout: Layout, executor: Executor | None) -> Iterator[Run]:
     for run in layout.missing:
-        execute(run, executor, show_progress=True)
+        execute_once(run, executor, show_progress=True)
         yield run
 
 

@@ -18,7 +18,9 @@ from ccdm_runner.io.runs import (
     CHECKPOINT,
     CONFIG,
     FORMAT_VERSION,
+    LOCK,
     RUN_FILES,
+    RUNNING,
     SUMMARY,
     SWEEP,
     open_run,
@@ -27,7 +29,6 @@ from ccdm_runner.io.runs import (
 )
 
 DEFAULT_PARENT = Path("outputs/runs")
-LOCK = ".lock"
 
 
 @dataclass
@@ -119,7 +120,7 @@ def _take_stock(layout: Layout, overwrite: bool) -> None:
             "Nothing was changed. Choose another out, or add overwrite=true to replace it."
         )
     for folder in obstacles:
-        remove_files(folder, RUN_FILES)
+        remove_files(folder, (*RUN_FILES, RUNNING))
         if folder != out:
             with contextlib.suppress(OSError):  # it stays if the user keeps files there
                 folder.rmdir()

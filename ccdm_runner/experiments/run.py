@@ -55,7 +55,6 @@ def stored_config(settings: Settings) -> dict[str, Any]:
 def execute(run: Run, executor: Executor | None = None, show_progress: bool = False) -> None:
     """Run, or go on from the folder's checkpoint. A failure is recorded in the folder, not raised."""
     try:
-        run.folder.mkdir(exist_ok=True)
         remove_files(run.folder, RESULT_FILES)
         write_yaml(run.folder / CONFIG, stored_config(run.settings))
         _execute(run, executor, show_progress)

@@ -1,5 +1,6 @@
-"""Several runs as one sweep: side by side on local workers, with one summary."""
+"""Takes a plan's runs to their end, each once, and gathers their summaries."""
 
+import contextlib
 import queue
 import threading
 from collections.abc import Iterator, Sequence
@@ -7,10 +8,27 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_
 
 from ccdm_runner.dotted import flattened, varying_keys
 from ccdm_runner.experiments.folders import Layout
+from ccdm_runner.experiments.reuse import Standing, judge
 from ccdm_runner.experiments.run import Run, execute, record_failure
 from ccdm_runner.experiments.workers import kill_workers, process_pool
 from ccdm_runner.io.files import write_records
-from ccdm_runner.io.runs import SUMMARY, StoredRun, open_run
+from ccdm_runner.io.runs import RUNNING, SUMMARY, StoredRun, open_run
+
+
+def execute_once(run: Run, executor: Executor | None = None, show_progress: bool = False) -> None:
+    """Carry out the run, unless it gets finished elsewhere.
+
+    A cluster's jobs outlive the command that sent them, and a requeued job starts its share again.
+    """
+    from filelock import FileLock
+
+    run.folder.mkdir(exist_ok=True)
+    with FileLock(run.folder / RUNNING):
+        stored = open_run(run.folder)
+        if not stored or judge(stored, run.settings, across_releases=False).standing is not Standing.FINISHED:
+            execute(run, executor, show_progress)
+        with contextlib.suppress(OSError):
+            (run.folder / RUNNING).unlink()
 
 
 def execute_in_parallel(runs: Sequence[Run], workers: int) -> Iterator[Run]:
@@ -23,7 +41,7 @@ def execute_in_parallel(runs: Sequence[Run], workers: int) -> Iterator[Run]:
     def carry_out(run: Run) -> Run:
         pool = idle.get()
         try:
-            pool.submit(execute, run).result()
+            pool.submit(execute_once, run).result()
         except BrokenExecutor:
             if not stopping.is_set():
                 record_failure(run, "Its process died, from a crash or for lack of memory.")

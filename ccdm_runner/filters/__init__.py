@@ -1,23 +1,6 @@
 """The filters, for `assimilate(..., filter=ETKF(inflation=1.05))`. Their arguments are public."""
 
-from ccdm_runner.filters.adaptive import Adaptive
-from ccdm_runner.filters.ccdm import CCDM
-from ccdm_runner.filters.climatology import Climatology
-from ccdm_runner.filters.enkf import EnKF
-from ccdm_runner.filters.etkf import ETKF
-from ccdm_runner.filters.letkf import LETKF
-from ccdm_runner.filters.perturbed_enkf import PerturbedEnKF
-from ccdm_runner.filters.regularised_pf import RegularisedPF
-from ccdm_runner.filters.sir import SIR
+import lazy_loader
 
-__all__ = [
-    "CCDM",
-    "ETKF",
-    "LETKF",
-    "SIR",
-    "Adaptive",
-    "Climatology",
-    "EnKF",
-    "PerturbedEnKF",
-    "RegularisedPF",
-]
+# The names are listed in __init__.pyi and imported on first use, so that commands and workers start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

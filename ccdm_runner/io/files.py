@@ -36,11 +36,6 @@ def write_yaml(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, yaml.dump(dict(content), Dumper=dumper, sort_keys=False, allow_unicode=True))
 
 
-def read_yaml(path: Path) -> Any:
-    """Given bytes, the parser itself deals with byte-order marks and UTF-16."""
-    return yaml.load(path.read_bytes(), Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-
-
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Numbers keep every digit. None and NaN are empty."""
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from ccdm_runner.catalogue import parse_yaml
 from ccdm_runner.errors import InputError
-from ccdm_runner.io.files import PARTIAL_PREFIX, plain_text, read_records, read_yaml
+from ccdm_runner.io.files import PARTIAL_PREFIX, plain_text, read_records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,8 @@ MESSAGES = "messages.txt"
 OVERVIEW = "overview.png"
 ENSEMBLES = "ensembles.npz"
 SWEEP = "sweep.yaml"
+#: Locked by the command that plans a folder's runs, and by the process that carries out one of them.
+LOCK, RUNNING = ".lock", ".running"
 TABLES = ("metrics", "steps", "estimate", "predicted", "forecast", "forecast_predicted", "ranks")
 RESULT_FILES = (SUMMARY, MESSAGES, OVERVIEW, ENSEMBLES, *(f"{table}.csv" for table in TABLES))
 RUN_FILES = (*RESULT_FILES, CHECKPOINT, CONFIG)
@@ -59,7 +62,7 @@ class StoredRun:
 def read_versioned(path: Path) -> dict[str, Any]:
     """The content of a config.yaml or a sweep.yaml."""
     try:
-        content = read_yaml(path)
+        content = parse_yaml(path.read_bytes())
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"{path} cannot be read: {error}") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):

@@ -1,7 +1,7 @@
 """The forecast of a whole ensemble, with the same numbers in series and on any executor."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -94,7 +94,12 @@ class Forecaster:
         edges = pairwise(n * index // count for index in range(count + 1))
         batches = [_Batch(step, members[a:b], t0, t1, self.seed, (k, i)) for i, (a, b) in enumerate(edges)]
         mapper = self.executor.map if self.executor and count > 1 else map
-        moved, error = _joined(list(mapper(_simulate, batches)))
+        try:
+            moved, error = _joined(list(mapper(_simulate, batches)))
+        except BrokenExecutor as broken:
+            raise ModelError(
+                f"A worker died between t={t0:g} and t={t1:g}, from a crash in the model's step or for lack of memory."
+            ) from broken
         if all_finite(moved):
             return Forecast(moved, 0, None)
         if self.max_failed is None:

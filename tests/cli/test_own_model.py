@@ -1,6 +1,3 @@
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +9,6 @@ from ccdm_runner import read_observations
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NILE = (EXAMPLES / "nile/model.py").read_text()
 FLOW = (EXAMPLES / "nile/flow.csv").read_text().splitlines(keepends=True)
-
-
-def fresh_process(words, starter=()):
-    """Files are read once in a process, so a test that edits them needs a new one."""
-    line = [*starter, sys.executable, *(["-m", "mpi4py.futures"] if starter else []), "-m", "ccdm_runner"]
-    return subprocess.run([*line, *words.split(), "plots=false"], capture_output=True, text=True, timeout=200)
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -47,16 +38,20 @@ def test_the_epidemic_recovers_its_rate(command):
     assert list(pd.read_csv("o/forecast.csv").time) == ["2024-03-01", "2024-03-02"]
 
 
-def test_an_external_program_gives_the_same_numbers_on_processes_and_mpi_ranks():
-    shutil.copytree(EXAMPLES / "external", "e")
-    mpiexec = [str(Path(sys.executable).with_name("mpiexec")), "-n", "3"]
-    for words, starter in (("out=a", ()), ("out=b workers=2", ()), ("out=c executor=mpi", mpiexec)):
-        finished = fresh_process(f"model=e/model.py K=3 N=8 {words}", starter)
-        assert finished.returncode == 0, finished.stderr
-    assert len({Path(out, "estimate.csv").read_text() for out in "abc"}) == 1
+def test_a_run_killed_midway_goes_on_with_the_numbers_of_an_unbroken_one(fresh_process):
+    # The pause makes a checkpoint due after cycle 10.
+    killing = "os.path.exists('flag') and (t1 == 1880 and time.sleep(0.15) or t1 == 1882 and os._exit(9))"
+    Path("m.py").write_text("import os, time\n" + NILE.replace("t1, rng):", f"t1, rng):\n    {killing}"))
+    words = f"model=m.py data={EXAMPLES}/nile/flow.csv"
+    Path("flag").touch()
+    assert fresh_process(f"{words} out=a").returncode == 9
+    Path("flag").unlink()
+    assert "Resuming from the checkpoint after cycle" in fresh_process(f"{words} out=a").stdout
+    fresh_process(f"{words} out=b")
+    assert Path("a/estimate.csv").read_text() == Path("b/estimate.csv").read_text()
 
 
-def test_added_rows_resume_and_changes_are_refused():
+def test_added_rows_resume_and_changes_are_refused(fresh_process):
     Path("m.py").write_text(NILE)
     Path("d.csv").write_text("".join(FLOW[:30]))
     fresh_process("model=m.py data=d.csv out=a")

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -68,3 +69,14 @@ def test_every_filter_and_size_meets_the_same_truth(command):
     command(f"{QUICK} out=a")
     command("ccdm-run system=l96 K=5 N=30 plots=false filter=sir out=b")
     assert pd.read_csv("a/estimate.csv").x1_true.equals(pd.read_csv("b/estimate.csv").x1_true)
+
+
+@pytest.mark.parametrize("words", ["--help", "system=l96 d=2", "model=m.py data=d.csv"])
+def test_help_and_refusals_import_no_slow_library(fresh_process, words):
+    Path("m.py").write_text("initial = step = observe = lambda *_: [0] * 7")
+    Path("d.csv").write_text("date,a,b\n2024-01-01,1,2\n")
+    finished = fresh_process(words, [sys.executable, "-X", "importtime"])
+    imported = {line.rpartition("|")[2].strip() for line in finished.stderr.splitlines()}
+    assert finished.returncode == (0 if words == "--help" else 2)
+    assert "ccdm_runner.cli.run" in imported
+    assert not imported & {"scipy", "pandas", "matplotlib", "numba", "ot"}

@@ -13,14 +13,6 @@ def numbers(out):
     return pd.read_csv(f"{out}/summary.csv").drop(columns="seconds")
 
 
-@pytest.mark.parametrize("engine", ["workers=2", "hydra/launcher=cores", "hydra/launcher=submitit_local"])
-def test_every_engine_gives_the_serial_summary(command, engine):
-    command(f"ccdm-run {SWEEP} out=a")
-    subprocess.run([sys.executable, "-m", "ccdm_runner", *SWEEP.split(), engine, "out=b"], check=True)
-    assert len(numbers("a")) == 9
-    assert numbers("a").equals(numbers("b"))
-
-
 def test_a_killed_sweep_runs_only_what_is_missing(command):
     process = subprocess.Popen([sys.executable, "-m", "ccdm_runner", *SWEEP.split(), "out=b"])
     while not (finished := list(Path("b").glob("*/summary.csv"))) and process.poll() is None:

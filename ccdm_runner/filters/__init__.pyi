@@ -1,0 +1,9 @@
+from .adaptive import Adaptive as Adaptive
+from .ccdm import CCDM as CCDM
+from .climatology import Climatology as Climatology
+from .enkf import EnKF as EnKF
+from .etkf import ETKF as ETKF
+from .letkf import LETKF as LETKF
+from .perturbed_enkf import PerturbedEnKF as PerturbedEnKF
+from .regularised_pf import RegularisedPF as RegularisedPF
+from .sir import SIR as SIR
