@@ -8,8 +8,9 @@ from pathlib import Path
 from studies.adaptive import table_adaptive
 from studies.common import PROBLEMS, Study
 from studies.fair import table_fair
+from studies.grid_search import grid_search
 from studies.paper_figures import figures
-from studies.paper_tables import grid_search, table
+from studies.paper_tables import table
 from studies.published import table_published
 
 STUDIES: dict[str, Callable[[Study], None]] = {

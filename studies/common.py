@@ -59,6 +59,10 @@ class Study:
         return self.outputs / "figures" / f"{name}.png"
 
 
+def metric_of(problem: str) -> str:
+    return "w2" if problem == "l63" else "rmse"
+
+
 def error_columns(group: Group, metric: str) -> dict[str, Any]:
     error, standard_error = group.mean(metric)
     return {"error": error, "error_se": standard_error, "seeds": len(group.scored), "diverged": group.count("diverged")}

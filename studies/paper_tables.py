@@ -1,10 +1,9 @@
-"""The paper's three tables, and its search for the bandwidths."""
+"""The paper's three tables."""
 
 from pathlib import Path
 
 import numpy as np
 
-from ccdm_runner import catalogue
 from ccdm_runner.experiments.problem import build_problem
 from ccdm_runner.experiments.reference import load_reference
 from ccdm_runner.experiments.settings import Settings
@@ -18,7 +17,6 @@ from studies.common import PAPER_FILTERS, PROBLEMS, Study, error_cell, error_col
 PUBLISHED = {
     (r["system"], r["d"], r["N"], r["filter"]): r for r in read_records(Path(__file__).with_name("paper_results.csv"))
 }
-GRID = "filter.sigma_x=0.025,0.05,0.1,0.15,0.2 filter.sigma_y=0.25,0.5,0.75,1.0,1.5"
 
 
 def table(study: Study, problem: str) -> None:
@@ -83,32 +81,3 @@ def _write(study: Study, name: str, groups: list[Group], metric: str, note: str)
         f"with the {study.sampler} sampler; the best in bold."
     )
     study.write(name, records, rows, caption + note)
-
-
-def grid_search(study: Study) -> None:
-    records, rows = (
-        [],
-        [["problem", "N", "best σx, σy", "error", "paper's σx, σy", "error at the paper's", "on the edge"]],
-    )
-    for problem, keys in PROBLEMS.items():
-        grid = "filter.sigma_x=0.1,0.2 filter.sigma_y=0.5,1.0,1.5" if study.tiny else GRID
-        for search in study.searches(f"grid/{problem}", f"{keys} {study.sizes('paper')} {grid} seed=[1000,1001]"):
-            best = search.best.settings
-            theirs = catalogue.read("paper_bandwidths")[f"{best['system']}/{best['observation']}/{best['d']}"][
-                best["N"]
-            ]
-            at_theirs = next(g for g in search.candidates if [g.settings[key] for key in search.keys] == theirs)
-            ours, edges = (list(search.winner.values()), " ".join(key.removeprefix("filter.") for key in search.edges))
-            records.append(
-                {"problem": problem, "N": best["N"], "sigma_x": ours[0], "sigma_y": ours[1]}
-                | error_columns(search.best, search.metric)
-                | {"paper_sigma_x": theirs[0], "paper_sigma_y": theirs[1], "edge": edges}
-                | dict(zip(("error_at_paper", "error_at_paper_se"), at_theirs.mean(search.metric), strict=True))
-            )
-            cells = [
-                (", ".join(map(str, pair)), error_cell(g, search.metric))
-                for pair, g in ((ours, search.best), (theirs, at_theirs))
-            ]
-            rows.append([problem, str(best["N"]), *cells[0], *cells[1], edges])
-    caption = "The best of 25 pairs by W2 (l63) or RMSE, with the exact sampler, on seeds 1000 and 1001."
-    study.write("grid_search", records, rows, caption)

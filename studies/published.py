@@ -19,9 +19,9 @@ SCORES = {
         "filter=climatology N=100": 3.6,
     },
     "ks_bocquet2019": {
-        "filter=letkf N=6 filter.inflation=1.06 filter.radius=13.736 seed=[0,1]": 0.14,
-        "filter=etkf N=20 filter.inflation=1.03 seed=[0,1]": 0.115,
-        "filter=climatology N=20 seed=[0,1]": 1.3,
+        "filter=letkf N=6 filter.inflation=1.06 filter.radius=13.736": 0.14,
+        "filter=etkf N=20 filter.inflation=1.03": 0.115,
+        "filter=climatology N=20": 1.3,
     },
 }
 
@@ -34,12 +34,11 @@ def table_published(study: Study) -> None:
                 f"published/{experiment}_{index}", f"experiment={experiment} seed=paper {keys}"
             ).groups
             columns = error_columns(group, "rmse")
-            settings = keys.partition(" seed")[0]
-            records.append({"experiment": experiment, "settings": settings, **columns, "published": score})
+            records.append({"experiment": experiment, "settings": keys, **columns, "published": score})
             rows.append(
                 [
                     experiment,
-                    settings,
+                    keys,
                     error_cell(group, "rmse"),
                     str(columns["seeds"]),
                     str(score),
