@@ -1,15 +1,13 @@
 """Finds filters and systems by name, so that adding one edits no list."""
 
-import dataclasses
 import functools
 import importlib
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
-import yaml
-
-from ccdm_runner.checks import require_choice
+from ccdm_runner.checks import construct, require_choice
+from ccdm_runner.yaml_text import yaml_content
 
 _CONF = resources.files("ccdm_runner.conf")
 
@@ -32,17 +30,10 @@ def find_class(group: str, name: str) -> Any:
 def build(group: str, settings: Mapping[str, Any]) -> Any:
     """The object that a group's settings describe: its `name` and its class's arguments."""
     kind = find_class(group, settings["name"])
-    for key in settings:
-        require_choice(f"{group} key", key, ["name", *(field.name for field in dataclasses.fields(kind))])
-    return kind(**{key: value for key, value in settings.items() if key != "name"})
+    return construct(group, kind, {key: value for key, value in settings.items() if key != "name"})
 
 
 @functools.cache
 def read(name: str) -> Any:
     """The content of one file of the configuration, such as `observation/x3`."""
-    return parse_yaml(_CONF.joinpath(f"{name}.yaml").read_bytes())
-
-
-def parse_yaml(content: bytes) -> Any:
-    """Given bytes, the parser itself deals with byte-order marks and UTF-16."""
-    return yaml.load(content, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return yaml_content(name, _CONF.joinpath(f"{name}.yaml").read_bytes())

@@ -1,16 +1,17 @@
 """Composes Hydra's groups and the command line's values into plain configurations."""
 
+import contextlib
 import copy
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from ccdm_runner import catalogue
-from ccdm_runner.checks import require_choice, suggestion
+from ccdm_runner.checks import construct, require_choice, suggestion
 from ccdm_runner.cli.arguments import MOST_RUNS
 from ccdm_runner.dotted import flattened
 from ccdm_runner.errors import InputError
@@ -18,6 +19,8 @@ from ccdm_runner.io.runs import CONFIG, STAMPS, read_versioned
 from ccdm_runner.observations import Sensor
 
 GROUPS = ("system", "observation", "filter", "experiment")
+#: The keys whose value is a mapping with a `name`.
+SECTIONS = ("system", "observation", "filter")
 #: Groups that also take numbers, by the key that they set.
 NUMBER_GROUPS = {"N": "ensemble_size", "seed": "seed"}
 Config = dict[str, Any]
@@ -78,6 +81,21 @@ def _take_groups(chosen: dict[str, Any], config_dir: str | None) -> dict[str, st
     return groups
 
 
+def hydra_compose(name: str, overrides: list[str]) -> Any:
+    import hydra
+
+    with hydra.initialize_config_module("ccdm_runner.conf", job_name="ccdm-run", version_base="1.3"):
+        return hydra.compose(name, overrides)
+
+
+def _require_sections(config: Config, source: object, sections: Iterable[str]) -> None:
+    for key in sections:
+        if not isinstance(config.get(key), dict) or not isinstance(config[key].get("name"), str):
+            raise InputError(f"{source} lacks {key}.name. Start from a copy of a file in conf/{key}/.")
+    if not isinstance(config["twin"], dict) and not config["data"]:
+        raise InputError(f"{source} has twin={config['twin']}, where the keys of a twin experiment belong.")
+
+
 @functools.cache
 def _composed(groups: tuple[tuple[str, str], ...], config_dir: str | None, own_model: bool) -> Config:
     import hydra
@@ -92,15 +110,21 @@ def _composed(groups: tuple[tuple[str, str], ...], config_dir: str | None, own_m
         f"~hydra/{group}"
         for group in ("output", "launcher", "sweeper", "help", "hydra_help", "hydra_logging", "job_logging")
     ]
-    if config_dir:
-        overrides.append(f"hydra.searchpath=['file://{Path(config_dir).resolve()}']")
-    try:
-        with hydra.initialize_config_module("ccdm_runner.conf", job_name="ccdm-run", version_base="1.3"):
-            config: Any = OmegaConf.to_container(hydra.compose("config", overrides))
-        config["observation"] = asdict(Sensor(**config["observation"]))
-    except (hydra.errors.HydraException, OmegaConfBaseException, YAMLError, UnicodeError, TypeError) as error:
-        lines = "\n".join(str(error).strip().splitlines()[:4])
-        raise InputError(f"The configuration cannot be composed: {lines}") from None
+    with contextlib.ExitStack() as stack:
+        if config_dir:
+            from ccdm_runner.cli.own_groups import normalised_copy
+
+            files = [Path(config_dir, group, f"{option}.yaml") for group, option in groups]
+            copied = stack.enter_context(normalised_copy(Path(config_dir), files))
+            overrides.append(f"hydra.searchpath=['file://{copied}']")
+        try:
+            config: Any = OmegaConf.to_container(hydra_compose("config", overrides))
+        except (hydra.errors.HydraException, OmegaConfBaseException, YAMLError) as error:
+            lines = "\n".join(str(error).strip().splitlines()[:4])
+            hint = "\nA system or an experiment needs the line `# @package _global_`." * bool(config_dir)
+            raise InputError(f"The configuration cannot be composed: {lines}{hint}") from None
+    _require_sections(config, "The configuration", ("observation", "filter") if own_model else SECTIONS)
+    config["observation"] = asdict(construct("observation", Sensor, config["observation"]))
     config.setdefault("experiment", None)
 
     chosen = dict(groups)
@@ -121,7 +145,9 @@ def _reopened(stored: str, groups: dict[str, str], config_dir: str | None) -> Co
     for key in settings:
         require_choice(f"{path}: key", key, defaults)
     replaced = {"N" if group == "ensemble_size" else group for group in groups}
-    return defaults | {key: value for key, value in settings.items() if key not in replaced}
+    config = defaults | {key: value for key, value in settings.items() if key not in replaced}
+    _require_sections(config, path, ("filter",) if config["model"] else SECTIONS)
+    return config
 
 
 def _assign(config: Config, key: str, value: Any) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ccdm_runner.checks import require_choice
+from ccdm_runner.cli.compose import hydra_compose
 from ccdm_runner.cli.plan import Execution
 from ccdm_runner.errors import InputError
 from ccdm_runner.experiments.run import Run
@@ -43,8 +44,7 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
     import hydra
 
     try:
-        with hydra.initialize_config_module("ccdm_runner.conf", job_name="ccdm-run", version_base="1.3"):
-            hydra.compose("launch", list(words))
+        hydra_compose("launch", list(words))
     except hydra.errors.HydraException as error:
         raise InputError(
             f"{str(error).splitlines()[0]} The launcher has no such setting, or not such a value."

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ccdm_runner import catalogue
+from ccdm_runner.checks import construct
 from ccdm_runner.errors import InputError
 from ccdm_runner.experiments import preflight
 from ccdm_runner.experiments.memory import require_memory
@@ -60,7 +61,7 @@ def _built_in(settings: Settings) -> Problem:
     name, d = settings.system["name"], settings.d
     system = catalogue.build("system", settings.system)
     system.check_dimension(d)
-    sensor, design = Sensor(**settings.observation), Design(**settings.twin)
+    sensor, design = construct("observation", Sensor, settings.observation), construct("twin", Design, settings.twin)
     if not sensor.fits(name):
         raise InputError(
             f"observation={sensor.name} does not fit system={name}; it is for {', '.join(sensor.systems or ())}.\n"
@@ -90,7 +91,7 @@ def _users_own(settings: Settings, path: Path) -> Problem:
     if settings.data is None:
         assert settings.K and settings.twin
         _require_memory(settings, settings.K, 1, 1)
-        twin = Twin(model, model, Design(**settings.twin).interval, settings.seed)
+        twin = Twin(model, model, construct("twin", Design, settings.twin).interval, settings.seed)
         series, clock, rows = None, Clock(twin.times(settings.K)), functools.partial(twin.rows, settings.K)
     else:
         series = read_data(settings)[0]

@@ -1,5 +1,6 @@
 """Loads a user's model from a Python file."""
 
+import codecs
 import dataclasses
 import functools
 import sys
@@ -61,7 +62,7 @@ def _definitions(path: Path) -> dict[str, Any]:
     sys.path.append(str(path.parent))
     try:
         # Compiled afresh: cached bytecode can miss an edit made within the same second.
-        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+        exec(compile(_source(path), str(path), "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{error.filename or path}, line {error.lineno or 1}: SyntaxError: {error.msg}") from None
     except (Exception, SystemExit) as error:
@@ -70,6 +71,12 @@ def _definitions(path: Path) -> dict[str, Any]:
     if isinstance(whole := names.get("model"), Model) and not all(name in names for name in REQUIRED):
         return {**names, **vars(whole)}
     return names
+
+
+def _source(path: Path) -> str | bytes:
+    """Python reads UTF-8 and declared encodings itself, but not the UTF-16 that PowerShell writes."""
+    content = path.read_bytes()
+    return content.decode("utf-16") if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else content
 
 
 def _modules_beside(path: Path) -> list[Path]:

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import yaml
-
-from ccdm_runner.catalogue import parse_yaml
 from ccdm_runner.errors import InputError
 from ccdm_runner.io.files import PARTIAL_PREFIX, plain_text, read_records
+from ccdm_runner.yaml_text import yaml_content
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,11 +60,11 @@ class StoredRun:
 def read_versioned(path: Path) -> dict[str, Any]:
     """The content of a config.yaml or a sweep.yaml."""
     try:
-        content = parse_yaml(path.read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"{path} cannot be read: {error}") from None
+        content = yaml_content(path, path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
-        raise InputError(f"{path} was not written by ccdm-run: it has no format_version.")
+        raise InputError(f"{path} was not written by ccdm-run: it has no whole number as its format_version.")
     require_known_format(path, content["format_version"])
     return content
 

@@ -96,3 +96,10 @@ def test_names_stay_text(command):
     Path("m.py").write_text(NILE.replace('"level"', '"=cost $x_$"'))
     assert command("ccdm-run model=m.py K=3 out=o").status == 0
     assert Path("o/estimate.csv").read_text().startswith("k,time,'=cost $x_$_mean")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_saved_on_windows_is_read(command, encoding):
+    Path("m.py").write_text(NILE.replace('"level"', '"débit"'), encoding, newline="\r\n")
+    assert command("ccdm-run model=m.py K=3 plots=false out=o").status == 0
+    assert "débit_mean" in pd.read_csv("o/estimate.csv")
