@@ -12,7 +12,7 @@ import numpy as np
 from dapper.mods import Lorenz96
 from dapper.tools.localization import nd_Id_localization
 
-D = 20
+D, REPEATS = 20, 5
 dapper.tools.progressbar.disable_progbar = True
 dpr.set_seed(1)
 problem = modelling.HiddenMarkovModel(
@@ -25,12 +25,13 @@ problem = modelling.HiddenMarkovModel(
 truth, observations = problem.simulate()
 
 
-def seconds(method: Any) -> float:
+def measured(method: Any) -> dict[str, float]:
+    dpr.set_seed(2)
     started = time.perf_counter()
     method.assimilate(problem, truth, observations, liveplots=False)
-    return time.perf_counter() - started
+    return {"seconds": time.perf_counter() - started, "rmse": float(np.mean(method.stats.err.rms.a))}
 
 
-enkf = min(seconds(methods.EnKF("PertObs", N=100, infl=1.02)) for _ in range(2))
-letkf = min(seconds(methods.LETKF(N=20, infl=1.04, loc_rad=4, rot=True)) for _ in range(2))
-print(json.dumps({"enkf": enkf, "letkf": letkf}))
+enkf = [measured(methods.EnKF("PertObs", N=100, infl=1.02)) for _ in range(REPEATS)]
+letkf = [measured(methods.LETKF(N=20, infl=1.04, loc_rad=4, rot=True)) for _ in range(REPEATS)]
+print(json.dumps({"EnKF": enkf, "LETKF": letkf}))
