@@ -29,16 +29,19 @@ tables: table-l63 table-l96-d10 table-l96-d20
 $(STUDIES): $(VENV)/installed
 	$(STUDY) $@
 
-bench: $(VENV)/installed $(VENV)-dapper/installed
+bench: $(VENV)/installed-dev $(VENV)-dapper/installed
 	$(BIN)/python -m benchmarks --dapper $(VENV)-dapper/bin/python --outputs $(OUTPUTS)
 
 test-slurm: $(VENV)/installed-dev
 	bash tests/slurm.sh $(BIN)
 
 $(BIN)/python:
+	@$(PYTHON) -V | grep -qE '^Python 3\.1[123]\.' || { \
+		echo "$(PYTHON) is $$($(PYTHON) -V). Name one of 3.11 to 3.13, as in: make PYTHON=python3.12" >&2; exit 2; }
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
+	@echo "Installing into $(VENV), which takes a minute the first time."
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 

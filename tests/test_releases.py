@@ -1,10 +1,18 @@
 import shutil
-import tomllib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import ccdm_runner
+from ccdm_runner import catalogue
+
 ROOT = Path(__file__).parents[1]
+
+
+def files_in(folder):
+    return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
@@ -21,7 +29,25 @@ def test_a_run_stored_by_a_release_opens_and_goes_on(stored, command):
     assert len(after.splitlines()) == 101
 
 
-def test_every_package_is_shipped():
-    shipped = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("ccdm_runner/**/__init__.py")}
-    assert set(shipped) == found | {"ccdm_runner.conf"}
+def test_a_wheel_holds_every_file_and_runs():
+    for folder in ("ccdm_runner", "conf"):
+        shutil.copytree(ROOT / folder, Path("source", folder), ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
+    expected = files_in(Path("source/ccdm_runner")) | {"conf" / path for path in files_in(Path("source/conf"))}
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "source"], check=True)
+    shutil.unpack_archive(next(Path("source/dist").iterdir()), "site", "zip")
+
+    assert files_in(Path("site/ccdm_runner")) == expected
+    subprocess.run([sys.executable, "-m", "ccdm_runner", "system=ar1", "K=3", "plots=false"], cwd="site", check=True)
+
+
+def test_the_public_names_stay():
+    assert set(ccdm_runner.__all__) == {
+        *("Model", "Result", "InputError", "ModelError", "filters"),
+        *("assimilate", "condition", "read_observations", "per_member", "external_program"),
+    }
+    assert all(callable(getattr(ccdm_runner, name)) for name in set(ccdm_runner.__all__) - {"filters"})
+    exported = {getattr(ccdm_runner.filters, name) for name in ccdm_runner.filters.__all__}
+    assert len(exported) >= 9
+    assert exported <= {catalogue.find_class("filter", name) for name in catalogue.names("filter")}
