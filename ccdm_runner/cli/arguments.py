@@ -11,10 +11,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ccdm_runner import catalogue
 from ccdm_runner.checks import suggestion
 from ccdm_runner.errors import InputError
 
 TEXT_KEYS = ("out", "config", "model", "data", "time", "dates", "decimal", "encoding", "sheet")
+GROUPS = ("system", "observation", "filter", "experiment")
+#: Groups that also take numbers, by the key that they set.
+NUMBER_GROUPS = {"N": "ensemble_size", "seed": "seed"}
 ALIASES = {"ensemble_size": "N", "hydra.run.dir": "out", "hydra.sweep.dir": "out"}
 SWITCHES = {"-m": "multirun", "--multirun": "multirun", "-h": "help", "--help": "help", "--version": "version"}
 OPTIONS = {
@@ -58,10 +62,9 @@ def parse(words: Sequence[str], always_sweep: bool = False) -> Arguments:
         elif key in OPTIONS:
             arguments.flags[OPTIONS[key]] = text or next(remaining, "")
         elif word.startswith("-"):
-            known = [*SWITCHES, *OPTIONS]
-            raise InputError(f"{key} is not a known option.{suggestion(key, known)}\nSettings are written key=value.")
+            raise InputError(f"{key} is not a known option.{_meant_by_option(key)}\nSettings are written key=value.")
         elif not (key and equals):
-            raise InputError(f"{word} is not of the form key=value. See --help for the keys.")
+            raise InputError(f"{word} is not of the form key=value.{_meant_by_file(word)} See --help for the keys.")
         elif key.lstrip("+").startswith(("hydra/launcher", "hydra.launcher.")):
             arguments.launcher.append(word)
         else:
@@ -81,6 +84,18 @@ def parse(words: Sequence[str], always_sweep: bool = False) -> Arguments:
     elif "config-name" in arguments.flags:
         raise InputError("--config-name needs --config-path. The short form of both is config=FILE.")
     return arguments
+
+
+def _meant_by_option(option: str) -> str:
+    key = option.lstrip("-")
+    if key in (*catalogue.read("config"), *GROUPS, *NUMBER_GROUPS):
+        return f" Did you mean {key}=...?"
+    return suggestion(option, [*SWITCHES, *OPTIONS])
+
+
+def _meant_by_file(word: str) -> str:
+    key = {".py": "model", ".yaml": "config"}.get(Path(word).suffix, "data")
+    return f" Did you mean {key}={word}?" if os.path.isfile(word) else ""
 
 
 def _values(key: str, word: str, sweeps: bool) -> list[Any]:

@@ -12,17 +12,14 @@ from typing import Any
 
 from ccdm_runner import catalogue
 from ccdm_runner.checks import construct, require_choice, suggestion
-from ccdm_runner.cli.arguments import MOST_RUNS
+from ccdm_runner.cli.arguments import GROUPS, MOST_RUNS, NUMBER_GROUPS
 from ccdm_runner.dotted import flattened
 from ccdm_runner.errors import InputError
 from ccdm_runner.io.runs import CONFIG, STAMPS, read_versioned
 from ccdm_runner.observations import Sensor
 
-GROUPS = ("system", "observation", "filter", "experiment")
 #: The keys whose value is a mapping with a `name`.
 SECTIONS = ("system", "observation", "filter")
-#: Groups that also take numbers, by the key that they set.
-NUMBER_GROUPS = {"N": "ensemble_size", "seed": "seed"}
 Config = dict[str, Any]
 
 

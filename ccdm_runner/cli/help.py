@@ -1,6 +1,9 @@
-"""The text of --help."""
+"""The text of --help and --version."""
 
+import ccdm_runner
 from ccdm_runner import catalogue
+
+VERSION = f"ccdm-runner {ccdm_runner.__version__}"
 
 
 def run_help() -> str:

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-import ccdm_runner
 from ccdm_runner.cli.arguments import Arguments, parse
 from ccdm_runner.cli.exits import SUCCESS, guarded, status_of
-from ccdm_runner.cli.help import run_help
+from ccdm_runner.cli.help import VERSION, run_help
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -17,7 +16,7 @@ def _run(words: Sequence[str]) -> int:
     if "help" in arguments.flags:
         print(run_help())
     elif "version" in arguments.flags:
-        print(f"ccdm-runner {ccdm_runner.__version__}")
+        print(VERSION)
     elif "cfg" in arguments.flags:
         _print_configuration(arguments)
     else:

@@ -8,7 +8,7 @@ from ccdm_runner import catalogue
 from ccdm_runner.checks import require_choice
 from ccdm_runner.cli.arguments import Arguments, parse
 from ccdm_runner.cli.exits import RUN_FAILED, SUCCESS, guarded, status_of, warn
-from ccdm_runner.cli.help import TUNE_HELP
+from ccdm_runner.cli.help import TUNE_HELP, VERSION
 from ccdm_runner.cli.plan import checked_plan
 from ccdm_runner.cli.report import report_searches
 from ccdm_runner.cli.session import carry_out
@@ -28,7 +28,7 @@ def main(words: Sequence[str] | None = None) -> int:
 def _tune(words: Sequence[str]) -> int:
     arguments = parse(words, always_sweep=True)
     if arguments.flags.keys() & {"help", "version"}:
-        print(TUNE_HELP)
+        print(TUNE_HELP if "help" in arguments.flags else VERSION)
         return SUCCESS
     criterion = arguments.take("criterion", "forecast")
     require_choice("criterion", criterion, ("forecast", "truth"))

@@ -31,9 +31,11 @@ def draw_overview(run: StoredRun, path: Path) -> None:
                 axes.plot(estimate["time"], estimate[f"{name}_true"], "k--", linewidth=0.9, label="truth")
         for name in shown_observed:
             axes = next(panels)
+            future = _timed(run, "forecast_predicted")
             _band(axes, predicted, name, GREEN, "forecast of the data, 90% interval")
-            _band(axes, _timed(run, "forecast_predicted"), name, ORANGE, "past the data")
+            _band(axes, future, name, ORANGE, "past the data")
             _data(axes, predicted, name)
+            _scale_past_first_forecast(axes, predicted, future, name)
         _errors(next(panels), metrics)
 
         summary = run.summary or {}
@@ -73,6 +75,15 @@ def _data(axes: Axes, table: pd.DataFrame, name: str) -> None:
         # At the panel's edge: their own values would flatten everything else.
         edge = axes.get_xaxis_transform()
         axes.plot(table["time"][aside], [0.05] * aside.sum(), "x", color=VERMILION, transform=edge, label="set aside")
+
+
+def _scale_past_first_forecast(axes: Axes, table: pd.DataFrame, future: pd.DataFrame | None, name: str) -> None:
+    """That forecast comes from `initial` alone, and a vague start would flatten the whole panel."""
+    bands = pd.concat([table.iloc[1:], future])
+    data = table[f"{name}_observed"][table[f"{name}_set_aside"] == 0]
+    shown = pd.concat([bands[f"{name}_q05"], bands[f"{name}_q95"], data])
+    if len(bands) and (margin := 0.05 * (shown.max() - shown.min())) > 0:
+        axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 def _errors(axes: Axes, metrics: pd.DataFrame) -> None:
