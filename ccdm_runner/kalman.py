@@ -68,9 +68,12 @@ def local_analysis(anomalies: Array, signal: Array, taper: Array) -> Analysis:
     scaled_taper = taper * (4 / largest)
     series = np.empty((terms, *anomalies.shape))
     series[0] = anomalies
+    projected = np.empty(taper.shape)
     for term in range(1, terms):
         previous, current = series[term - 1], series[term]
-        np.matmul(signal, scaled_taper * (signal.T @ previous), out=current)
+        np.matmul(signal.T, previous, out=projected)
+        projected *= scaled_taper
+        np.matmul(signal, projected, out=current)
         current -= 2 * previous
         if term == 1:
             current /= 2
