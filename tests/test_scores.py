@@ -28,3 +28,11 @@ def test_marginals_follow_their_definitions():
     np.testing.assert_allclose(marginals.interval90, np.quantile(A[:21], [0.05, 0.95], axis=0, method="weibull"))
     crps = np.abs(A[:21] - B[0]).mean(axis=0) - np.abs(A[:21, None] - A[:21]).mean(axis=(0, 1)) / 2
     np.testing.assert_allclose(marginals.crps(B[0]), crps)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e3, 1e18, 1e90])
+def test_w2_of_an_ensemble_that_blew_up_is_still_exact(scale):
+    rng = np.random.default_rng(1)
+    members = scale * (1 + rng.lognormal(0, 8, (100, 1)) * 1e-8)
+    expected = np.sqrt(np.mean((np.sort(members[:, 0]).repeat(3) - np.sort(B[:, 0])) ** 2))
+    assert w2(members, B[:, :1]) == pytest.approx(expected)

@@ -16,17 +16,16 @@ def w2(points: Array, others: Array, masses: Array | None = None, other_masses: 
         weights = np.ones(count) if given is None else given.astype(float)
         return weights / weights.sum()
 
-    origin = others.mean(axis=0)
-    costs = ot.dist(points - origin, others - origin)
-    # The solver's tolerances are absolute, so it is given costs of order 1.
-    scale = costs.max() or 1.0
-    cost, log = ot.emd2(
-        shares(masses, len(points)),
-        shares(other_masses, len(others)),
-        costs / scale,
-        numItermax=ITERATION_CAP,
-        log=True,
-    )
+    # Shifting or scaling either set leaves the best plan as it is. Solving for sets of size 1 keeps the costs
+    # apart even when an ensemble has blown up, where equal ones would send the solver round in circles.
+    costs = ot.dist(_standardised(points), _standardised(others))
+    plan, log = ot.emd(shares(masses, len(points)), shares(other_masses, len(others)), costs, ITERATION_CAP, log=True)
     if log["result_code"] != OPTIMAL:
         raise RuntimeError(f"The transport problem behind W2 was not solved: {log['warning']}")
-    return float(np.sqrt(max(cost * scale, 0.0)))
+    sources, targets = plan.nonzero()
+    return float(np.sqrt(plan[sources, targets] @ ((points[sources] - others[targets]) ** 2).sum(axis=1)))
+
+
+def _standardised(points: Array) -> Array:
+    centred = points - points.mean(axis=0)
+    return centred / (np.abs(centred).max() or 1.0)

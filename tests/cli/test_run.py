@@ -68,6 +68,16 @@ def test_a_blow_up_is_a_result(command):
     assert 0 < len(pd.read_csv("o/metrics.csv")) < 5
 
 
+def test_a_blow_up_is_a_result_with_w2_too(command):
+    # Members near 1e18 give transport costs that differ only by rounding, on which the solver can cycle.
+    keys = "reference=converged reference_size=600 filter=perturbed_enkf filter.inflation=1.25 seed=1009"
+    assert command(f"ccdm-run system=l63 {keys} plots=false out=o").status == 0
+    assert pd.read_csv("o/summary.csv").status[0] == "diverged"
+    last = pd.read_csv("o/metrics.csv").iloc[-1]
+    # So far from the reference, W2 is the members' RMS length.
+    assert last.w2 == pytest.approx((3 * (last.rmse**2 + 0.99 * last.spread**2)) ** 0.5)
+
+
 def test_every_filter_and_size_meets_the_same_truth(command):
     command(f"{QUICK} out=a")
     command("ccdm-run system=l96 K=5 N=30 plots=false filter=sir out=b")
