@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -6,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccdm_runner import InputError, Model, ModelError, assimilate, per_member
+from ccdm_runner import InputError, Model, ModelError, assimilate, catalogue, per_member
 
 WALK = Model(
     initial=lambda n, rng: rng.normal(size=(n, 1)),
@@ -85,3 +86,19 @@ def test_failed_members_are_replaced_and_too_many_stop_the_run():
 def test_a_filter_that_needs_more_names_those_that_work():
     with pytest.raises(InputError, match=r"(?s)log_likelihood.*adaptive, ccdm, climatology, enkf"):
         assimilate(WALK, NOISE, filter="sir")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("filter", catalogue.names("filter"))
+def test_no_filter_leaves_garbage_that_grows_with_the_cycles(linear, filter):
+    def garbage(cycles):
+        gc.collect()
+        gc.disable()
+        try:
+            assimilate(linear.model, linear.data[:cycles], filter=filter)
+            return gc.collect()
+        finally:
+            gc.enable()
+
+    garbage(5)  # Imports leave some.
+    assert garbage(25) <= garbage(5)

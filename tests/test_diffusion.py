@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 
 import numpy as np
@@ -83,3 +84,18 @@ def test_memory_is_far_below_one_n_by_n_matrix():
 def test_a_wrong_shape_is_named():
     with pytest.raises(InputError, match=r"y_obs has shape \(3,\).*\(2,\)"):
         condition(*pairs(), [0, 0, 0])
+
+
+def test_the_ode_leaves_nothing_for_the_garbage_collector():
+    x, y = pairs(n=20, d=500)
+    condition(x, y, [0, 0], rng=0)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for seed in range(3):
+            condition(x, y, [0, 0], rng=seed)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < x.nbytes

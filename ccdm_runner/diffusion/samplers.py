@@ -21,17 +21,25 @@ class Integration(NamedTuple):
 
 def integrate_reverse(score: Callable[[Array, float], Array], start: Array, sigma_x: float) -> Integration:
     """Carry `start` (n, d) from t = 1 to t = 0 as one system; `score` takes points and a variance."""
-    from scipy.integrate import solve_ivp
+    from scipy.integrate import RK45
 
     def velocity(tau: float, flat: Array) -> Array:
         t = 1.0 - tau
         variance = max((t * SIGMA_MAX) ** 2 + sigma_x**2, SMALLEST_VARIANCE)
         return SIGMA_MAX**2 * t * score(flat.reshape(start.shape), variance).ravel()
 
-    solution = solve_ivp(velocity, (0.0, 1.0), start.ravel(), method="RK45", rtol=TOLERANCE, atol=TOLERANCE)
-    if not solution.success:
-        raise Diverged(f"the reverse ODE failed: {solution.message}")
-    return Integration(solution.y[:, -1].reshape(start.shape), len(solution.t) - 1, solution.nfev)
+    # Stepping by hand gives the numbers of `solve_ivp` without keeping the ensemble after each step.
+    solver = RK45(velocity, 0.0, start.ravel(), 1.0, rtol=TOLERANCE, atol=TOLERANCE)
+    try:
+        steps = 0
+        while solver.status == "running":
+            message, steps = solver.step(), steps + 1
+        if solver.status == "failed":
+            raise Diverged(f"the reverse ODE failed: {message}")
+        return Integration(solver.y.reshape(start.shape), steps, solver.nfev)
+    finally:
+        # The solver refers to itself, so the stages of many cycles would pile up until a full collection.
+        vars(solver).clear()
 
 
 def sample_exactly(centres: Array, weights: Array, sigma_x: float, rng: Generator) -> Array:

@@ -26,8 +26,8 @@ class CCDM:
         check_settings(self.sigma_x, self.sigma_y, self.sampler, prefix="filter.")
 
     def workspace(self, n: int, d: int, p: int) -> int:
-        # The solver keeps its stages and, twice over, the ensemble after each step.
-        return 60 * n * d if self.sampler == "ode" else 0
+        # The solver keeps its seven stages, and the score has working copies.
+        return 20 * n * d if self.sampler == "ode" else 0
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         pairs = members, observation.predicted
