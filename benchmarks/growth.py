@@ -1,9 +1,8 @@
 """Time and peak memory at the usual size, at ten times its N, d and K, and at the largest sizes."""
 
 from collections.abc import Iterator
-from operator import itemgetter
 
-from benchmarks.measure import run
+from benchmarks.measure import fastest, run
 from ccdm_runner.report.formats import Table
 
 CAPTION = (
@@ -36,7 +35,7 @@ def _rows(name: str) -> Iterator[list[str]]:
     sizes = (n, d, k), (10 * n, d, k), (n, 10 * d, k), (n, d, 10 * k), largest
     commands = ["system=l96 {} N={} d={} K={}".format(FILTERS[name], *size) for size in sizes]
     # The usual size is over in a moment, so one slow spell of the machine would distort every ratio.
-    summaries = [min((run(commands[0]) for _ in range(3)), key=itemgetter("seconds")), *map(run, commands[1:])]
+    summaries = [fastest(run(commands[0]) for _ in range(3)), *map(run, commands[1:])]
     for size, summary in zip(sizes, summaries, strict=True):
         seconds = summary["seconds"]
         ratio = "" if size == largest else f"{seconds / summaries[0]['seconds']:.1f}"

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 import timeit
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,10 @@ def best_of(repeats: int, *works: Callable[[], object]) -> list[float]:
     """The least seconds of each. They take turns, so that a slow spell of the machine meets them all."""
     rounds = [[timeit.timeit(work, number=1) for work in works] for _ in range(repeats)]
     return list(map(min, zip(*rounds, strict=True)))
+
+
+def fastest(runs: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    return min(runs, key=lambda summary: summary["seconds"])
 
 
 def run(keys: str, python: Sequence[str | Path] = (sys.executable,)) -> dict[str, Any]:

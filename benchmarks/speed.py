@@ -8,14 +8,13 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from benchmarks.measure import best_of, run
+from benchmarks.measure import best_of, fastest, run
 from ccdm_runner import condition
 from ccdm_runner.arrays import Array
 from ccdm_runner.cli.exits import BAD_INPUT, SUCCESS
@@ -101,10 +100,8 @@ def against_dapper(python: str) -> Iterator[Comparison]:
         ("filter=letkf N=20 filter.inflation=1.04", "LETKF", 5),
         ("filter=adaptive N=20", "LETKF", 2),
     ):
-        ours, theirs = (
-            min(runs, key=itemgetter("seconds"))
-            for runs in ([run(f"system=l96 d=20 {keys}") for _ in baselines[method]], baselines[method])
-        )
+        ours = fastest(run(f"system=l96 d=20 {keys}") for _ in baselines[method])
+        theirs = fastest(baselines[method])
         work = f"500 cycles, d=20, {keys} (RMSE {ours['rmse']:.2f})"
         baseline = f"DAPPER's {method} (RMSE {theirs['rmse']:.2f})"
         yield Comparison(work, ours["seconds"], baseline, theirs["seconds"], faster=target)

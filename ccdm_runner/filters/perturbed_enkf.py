@@ -20,15 +20,10 @@ class PerturbedEnKF(KnowsNoise):
         mean = mean_row(members)
         anomalies = members - mean
         if q <= n:
-            gain = np.linalg.solve(_plus_identity(signal.T @ signal), signal.T @ anomalies) / root
+            gain = np.linalg.solve(signal.T @ signal + np.eye(q), signal.T @ anomalies) / root
         else:
-            gain = signal.T @ np.linalg.solve(_plus_identity(signal @ signal.T), anomalies) / root
+            gain = signal.T @ np.linalg.solve(signal @ signal.T + np.eye(n), anomalies) / root
         # Centred perturbations leave the mean's update free of their sampling error.
         perturbations = rng.standard_normal((n, q))
         anomalies += (perturbations - mean_row(perturbations) - root * signal) @ gain
         return Update(mean + innovation @ gain + self.inflation * anomalies, {})
-
-
-def _plus_identity(matrix: Array) -> Array:
-    matrix.flat[:: len(matrix) + 1] += 1
-    return matrix

@@ -47,7 +47,7 @@ def read_bytes(path: Path, source: Source) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None, source: Source) -> str:
-    encoding = _marked_encoding(content) or encoding or _unmarked_encoding(content, source)
+    encoding = marked_encoding(content) or encoding or _unmarked_encoding(content, source)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -64,7 +64,7 @@ def decode(content: bytes, encoding: str | None, source: Source) -> str:
     return text
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
     return next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
 
 

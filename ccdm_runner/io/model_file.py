@@ -1,6 +1,5 @@
 """Loads a user's model from a Python file."""
 
-import codecs
 import dataclasses
 import functools
 import sys
@@ -12,6 +11,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.checks import suggestion
 from ccdm_runner.errors import InputError
 from ccdm_runner.io import fingerprints
+from ccdm_runner.io.decoding import marked_encoding
 from ccdm_runner.model import REQUIRED, SIGNATURES, Model
 from ccdm_runner.simulation.adapters import PerMember
 from ccdm_runner.simulation.calls import explain, is_user_code
@@ -76,7 +76,8 @@ def _definitions(path: Path) -> dict[str, Any]:
 def _source(path: Path) -> str | bytes:
     """Python reads UTF-8 and declared encodings itself, but not the UTF-16 that PowerShell writes."""
     content = path.read_bytes()
-    return content.decode("utf-16") if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else content
+    encoding = marked_encoding(content)
+    return content.decode(encoding) if encoding and encoding != "utf-8" else content
 
 
 def _modules_beside(path: Path) -> list[Path]:

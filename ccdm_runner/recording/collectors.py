@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, mean_row
 from ccdm_runner.cycle import Cycle
 from ccdm_runner.recording.history import History, Record
 from ccdm_runner.scores.compression import Compressed
@@ -30,21 +30,12 @@ class Scene:
 Collector = Callable[[Scene], Record]
 
 
-def _mean(values: Array) -> float:
-    # For short arrays this is several times quicker than `mean`, and it runs often in every cycle.
-    return float(np.add.reduce(values)) / len(values)
-
-
-def _share(flags: Array) -> float:
-    return int(np.count_nonzero(flags)) / len(flags)
-
-
 def ensemble_metrics(scene: Scene) -> Record:
     cycle = scene.cycle
     return {
         "k": cycle.k,
         "time": cycle.time,
-        "spread": math.sqrt(_mean(scene.posterior.variance)),
+        "spread": math.sqrt(mean_row(scene.posterior.variance)),
         "replaced": cycle.forecast.replaced,
         "set_aside": int(np.count_nonzero(cycle.set_aside)),
         **cycle.details,
@@ -66,7 +57,7 @@ def forecast_metrics(scene: Scene) -> Record:
         history.add("forecast_error", np.where(np.isnan(change), 0, crps))
         history.add("persistence_error", np.fmax(change, 0))
     last[used] = cycle.observation.values
-    return {"forecast_crps": _mean(crps[used]), "forecast_coverage90": _share(cycle.predicted.covers(row)[used])}
+    return {"forecast_crps": mean_row(crps[used]), "forecast_coverage90": mean_row(cycle.predicted.covers(row)[used])}
 
 
 def truth_metrics(scene: Scene) -> Record:
@@ -80,8 +71,8 @@ def truth_metrics(scene: Scene) -> Record:
     error = posterior.mean - truth
     return {
         "rmse": math.sqrt(error @ error / len(error)),
-        "crps": _mean(posterior.crps(truth)),
-        "coverage90": _share(posterior.covers(truth)),
+        "crps": mean_row(posterior.crps(truth)),
+        "coverage90": mean_row(posterior.covers(truth)),
     }
 
 

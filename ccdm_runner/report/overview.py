@@ -16,6 +16,7 @@ ERRORS = {"rmse": ("RMSE", VERMILION, "-"), "spread": ("spread", BLUE, "--"), "w
 def draw_overview(run: StoredRun, path: Path) -> None:
     metrics, estimate, predicted = (_timed(run, name) for name in ("metrics", "estimate", "predicted"))
     assert metrics is not None and estimate is not None and predicted is not None
+    future, future_predicted = _timed(run, "forecast"), _timed(run, "forecast_predicted")
     states, observed = _names(estimate), _names(predicted)
     # A trajectory with hundreds of turns is unreadable, so a twin of many states shows fewer of them.
     shown_states = states[: MOST_STATES if len(states) <= MOST_STATES or run.config["data"] else 2]
@@ -26,16 +27,15 @@ def draw_overview(run: StoredRun, path: Path) -> None:
         for name in shown_states:
             axes = next(panels)
             _band(axes, estimate, name, BLUE, "estimate, 90% interval")
-            _band(axes, _timed(run, "forecast"), name, ORANGE, "past the data")
+            _band(axes, future, name, ORANGE, "past the data")
             if f"{name}_true" in estimate:
                 axes.plot(estimate["time"], estimate[f"{name}_true"], "k--", linewidth=0.9, label="truth")
         for name in shown_observed:
             axes = next(panels)
-            future = _timed(run, "forecast_predicted")
             _band(axes, predicted, name, GREEN, "forecast of the data, 90% interval")
-            _band(axes, future, name, ORANGE, "past the data")
+            _band(axes, future_predicted, name, ORANGE, "past the data")
             _data(axes, predicted, name)
-            _scale_past_first_forecast(axes, predicted, future, name)
+            _scale_past_first_forecast(axes, predicted, future_predicted, name)
         _errors(next(panels), metrics)
 
         summary = run.summary or {}

@@ -1,6 +1,6 @@
 """Summaries and scores of each component of an ensemble."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -44,16 +44,10 @@ class Marginals:
     def crps(self, values: Array) -> Array:
         """E|X - value| - E|X - X'| / 2 under the ensemble's own distribution."""
         errors = self._sorted - values[:, None]
-        half_mean_gap = errors @ _gap_weights(self.size) / self.size**2
+        half_mean_gap = errors @ np.arange(1.0 - self.size, self.size, 2) / self.size**2
         return np.abs(errors, out=errors).sum(axis=1) / self.size - half_mean_gap
 
     def rank_counts(self, values: Array, dither: Array) -> Array:
         """A histogram (RANK_BINS,) of the ranks of `values`; `dither` in [0, 1) evens out the bins."""
         ranks = (self._sorted < values[:, None]).sum(axis=1)
         return np.bincount(((ranks + dither) * (RANK_BINS / (self.size + 1))).astype(int), minlength=RANK_BINS)
-
-
-@lru_cache(maxsize=1)
-def _gap_weights(n: int) -> Array:
-    """How often each of n sorted values is the larger of a pair, less how often it is the smaller."""
-    return np.arange(1.0 - n, n, 2)

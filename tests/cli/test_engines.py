@@ -12,20 +12,9 @@ from ccdm_runner.cli.arguments import parse
 from ccdm_runner.cli.plan import make_plan
 from ccdm_runner.experiments.run import Run
 from ccdm_runner.experiments.sweep import execute_once
+from tests.cli.common import EXAMPLES, SWEEP, numbers, with_first_line
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-NILE = (EXAMPLES / "nile/model.py").read_text()
-SWEEP = "--multirun system=l96 K=30 N=20 filter=ccdm,enkf filter.sigma_x=0.1,0.2 seed=range(3)"
 ENGINES = pytest.mark.parametrize("engine", ["workers=2", "hydra/launcher=cores", "hydra/launcher=submitit_local"])
-
-
-def numbers(out):
-    return pd.read_csv(f"{out}/summary.csv").drop(columns="seconds")
-
-
-def with_first_line(function, line):
-    header = next(text for text in NILE.splitlines() if text.startswith(f"def {function}("))
-    return "import os, signal, time\n" + NILE.replace(header, f"{header}\n    {line}")
 
 
 @ENGINES

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from ccdm_runner import read_observations
+from tests.cli.common import EXAMPLES, NILE, with_first_line
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-NILE = (EXAMPLES / "nile/model.py").read_text()
 FLOW = (EXAMPLES / "nile/flow.csv").read_text().splitlines(keepends=True)
 
 
@@ -41,7 +40,7 @@ def test_the_epidemic_recovers_its_rate(command):
 def test_a_run_killed_midway_goes_on_with_the_numbers_of_an_unbroken_one(fresh_process):
     # The pause makes a checkpoint due after cycle 10.
     killing = "os.path.exists('flag') and (t1 == 1880 and time.sleep(0.15) or t1 == 1882 and os._exit(9))"
-    Path("m.py").write_text("import os, time\n" + NILE.replace("t1, rng):", f"t1, rng):\n    {killing}"))
+    Path("m.py").write_text(with_first_line("step", killing))
     words = f"model=m.py data={EXAMPLES}/nile/flow.csv"
     Path("flag").touch()
     assert fresh_process(f"{words} out=a").returncode == 9

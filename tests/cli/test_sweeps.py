@@ -6,11 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-SWEEP = "--multirun system=l96 K=30 N=20 filter=ccdm,enkf filter.sigma_x=0.1,0.2 seed=range(3)"
-
-
-def numbers(out):
-    return pd.read_csv(f"{out}/summary.csv").drop(columns="seconds")
+from tests.cli.common import SWEEP, numbers
 
 
 def test_a_killed_sweep_runs_only_what_is_missing(command):
