@@ -36,7 +36,7 @@ The filter
   N             members: an integer, a list such as [20,100], or paper (default 100); also ensemble_size
   seed          an integer, a list, or paper for 0 to 9 (default 0)
   filter.sigma_x, filter.sigma_y    ccdm's bandwidths: a number or auto (default: the paper's, else auto)
-  filter.sampler                    ccdm's sampler: ode, or exact, which is far quicker
+  filter.sampler                    ccdm's sampler: ode, ode_mixture, or exact, which is far quicker
   filter.simulations                adaptive's budget of simulations for each member and cycle (default 1)
   filter.lag, filter.iterations     how far back ienks goes, and how often
   filter.inflation, filter.radius, filter.jitter, filter.draws    where the filter has them

@@ -18,6 +18,7 @@ from ccdm_runner.cli.grammar import require_few_runs
 from ccdm_runner.cli.interpolation import interpolated
 from ccdm_runner.cli.text_values import PATH_KEYS
 from ccdm_runner.data.options import READ_KEYS
+from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.errors import InputError
 from ccdm_runner.runs.data_files import DataFiles
 from ccdm_runner.runs.naming import label
@@ -170,7 +171,7 @@ def _resolved(config: Config, alone: bool, notes: dict[str, None]) -> Settings:
     values |= {key: os.path.abspath(str(values[key])) for key in PATH_KEYS if values.get(key)}
     require_integer("N", values["N"], 2)
     values["filter"] = _with_bandwidths(values, notes)
-    if values["filter"].get("sampler") == "ode" and values["N"] >= LARGE_FOR_ODE:
+    if values["filter"].get("sampler") in ODE_SAMPLERS and values["N"] >= LARGE_FOR_ODE:
         notes[ODE_NOTE] = None
     for key in values:
         require_choice("key", key, Settings.__dataclass_fields__)

@@ -25,7 +25,8 @@ def condition(
         y_obs: the real observation, (p,). NaN means missing.
         sigma_x: the kernel's width in x, where each component spans [-1, 1]; or "auto".
         sigma_y: the same for y.
-        sampler: "ode", the paper's reverse diffusion, or "exact", direct draws in O(Nd).
+        sampler: "ode", the paper's reverse diffusion from N(0, 25 I); "ode_mixture", the same from the noised
+            mixture itself; or "exact", direct draws in O(Nd).
         rng: a generator or a seed.
 
     Returns:

@@ -1,5 +1,6 @@
 """Two ways to draw from the mixture Σ_i w_i N(c_i, sigma_x² I): the paper's ODE, and directly."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import Diverged
 from ccdm_runner.weights import resample
 
+ODE_SAMPLERS = ("ode", "ode_mixture")
 SIGMA_MAX = 5.0
 TOLERANCE = 1e-5
 # Below this the score at t = 0 would be 0 / 0, and the ODE's tolerance hides the difference.
@@ -17,6 +19,12 @@ class Integration(NamedTuple):
     samples: Array
     steps: int
     nfev: int
+
+
+def noised_mixture(centres: Array, weights: Array, sigma_x: float, rng: Generator) -> Array:
+    """Independent draws (n, d) from the mixture as it is at t = 1, which the paper takes for N(0, SIGMA_MAX²)."""
+    noise = math.hypot(SIGMA_MAX, sigma_x) * rng.standard_normal(centres.shape)
+    return rng.choice(centres, len(centres), p=weights) + noise
 
 
 def integrate_reverse(score: Callable[[Array, float], Array], start: Array, sigma_x: float) -> Integration:

@@ -8,7 +8,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.checks import require_choice, require_number
 from ccdm_runner.diffusion.bandwidths import automatic_sigma_x, automatic_sigma_y
 from ccdm_runner.diffusion.normalisation import Range
-from ccdm_runner.diffusion.samplers import SIGMA_MAX, integrate_reverse, sample_exactly
+from ccdm_runner.diffusion.samplers import ODE_SAMPLERS, SIGMA_MAX, integrate_reverse, noised_mixture, sample_exactly
 from ccdm_runner.diffusion.score import MixtureScore
 from ccdm_runner.weights import effective_size, normalised
 
@@ -27,7 +27,7 @@ class Conditioned(NamedTuple):
 def check_settings(sigma_x: object, sigma_y: object, sampler: object, prefix: str = "") -> None:
     for key, sigma in {"sigma_x": sigma_x, "sigma_y": sigma_y}.items():
         require_number(prefix + key, sigma, above=0, or_word="auto")
-    require_choice(f"{prefix}sampler", sampler, ("ode", "exact"))
+    require_choice(f"{prefix}sampler", sampler, (*ODE_SAMPLERS, "exact"))
 
 
 def diffusion_update(
@@ -50,7 +50,8 @@ def diffusion_update(
     if sampler == "exact":
         unit_samples = sample_exactly(unit_x, weights, width_x, rng)
     else:
-        start = SIGMA_MAX * rng.standard_normal(x.shape)
+        is_papers = sampler == "ode"
+        start = SIGMA_MAX * rng.standard_normal(x.shape) if is_papers else noised_mixture(unit_x, weights, width_x, rng)
         unit_samples, details["steps"], details["nfev"] = integrate_reverse(
             MixtureScore(unit_x, log_weights), start, width_x
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.diffusion.update import check_settings, diffusion_update
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
 from ccdm_runner.simulation.observation import Observation
@@ -33,7 +34,7 @@ class CCDM:
 
     def workspace(self, n: int, d: int, p: int) -> int:
         # The solver keeps its seven stages, and the score has working copies.
-        return 20 * n * d if self.sampler == "ode" else 0
+        return 20 * n * d if self.sampler in ODE_SAMPLERS else 0
 
     def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
         pairs = members, observation.predicted

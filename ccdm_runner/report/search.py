@@ -19,9 +19,13 @@ class Search:
     metric: str
 
     @property
+    def ranked(self) -> list[Group]:
+        """By the number of broken runs and then by the mean: a run that ended early can look good."""
+        return sorted(self.candidates, key=lambda g: (g.count("diverged") + g.count("failed"), g.typical(self.metric)))
+
+    @property
     def best(self) -> Group:
-        """The lowest mean among those with the fewest broken runs: a run that ended early can look good."""
-        return min(self.candidates, key=lambda g: (g.count("diverged") + g.count("failed"), g.typical(self.metric)))
+        return self.ranked[0]
 
     @property
     def winner(self) -> dict[str, Any]:

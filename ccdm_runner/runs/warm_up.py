@@ -1,5 +1,6 @@
 """Compiles and imports what a run will need, so that its `seconds` hold no start-up."""
 
+from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.runs.problem import Problem
 from ccdm_runner.runs.settings import Settings
@@ -11,7 +12,7 @@ from ccdm_runner.systems.twin import Design, built_in_twin
 
 def warm_up(settings: Settings, problem: Problem) -> None:
     next(problem.rows())
-    if settings.filter.get("sampler") == "ode":
+    if settings.filter.get("sampler") in ODE_SAMPLERS:
         import scipy.integrate  # noqa: F401
     if settings.reference != "none":
         import ot  # noqa: F401

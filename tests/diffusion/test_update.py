@@ -14,7 +14,7 @@ from ccdm_runner.diffusion.samplers import integrate_reverse
 from ccdm_runner.diffusion.score import MixtureScore
 from ccdm_runner.diffusion.update import diffusion_update
 
-SAMPLERS = pytest.mark.parametrize("sampler", ["ode", "exact"])
+SAMPLERS = pytest.mark.parametrize("sampler", ["ode", "ode_mixture", "exact"])
 
 
 def pairs(n=60, d=3, p=2):
@@ -47,6 +47,16 @@ def test_samples_have_the_mixtures_moments_and_mode_weights(sampler):
     assert samples.mean() == pytest.approx(mean, abs=0.1)
     assert samples.var() == pytest.approx(1 + 0.1**2 - mean**2, abs=0.08)
     assert samples[samples > 0].std() == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize(("sampler", "mean"), [("ode", 1 - 2 / np.hypot(5, 2)), ("ode_mixture", 1), ("exact", 1)])
+def test_the_papers_start_pulls_the_samples_towards_the_middle_of_the_range(sampler, mean):
+    """For one kernel N(m, s²), the ODE takes a start z to m + (z - m) s / hypot(5, s). Here m = 1 and s = 2."""
+    x = np.tile([-1.0, 1.0], 200)[:, None]
+    rng = np.random.default_rng(0)
+    samples = np.array([condition(x, x, [1.0], 2.0, 0.01, sampler, rng) for _ in range(25)])
+    assert samples.mean() == pytest.approx(mean, abs=0.06)
+    assert samples.std() == pytest.approx(2 * 5 / np.hypot(5, 2) if sampler == "ode" else 2, abs=0.05)
 
 
 @SAMPLERS
