@@ -9,7 +9,7 @@ OUTPUTS ?= outputs
 # SIZE=tiny runs a study in seconds, to see that it works. Give it another OUTPUTS.
 SIZE ?= full
 STUDY = $(BIN)/python -m studies --sampler $(SAMPLER) --workers $(WORKERS) --outputs $(OUTPUTS) --size $(SIZE)
-STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search figures tune-fair table-fair table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit
+STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit
 
 .PHONY: run test lint docs pictures tables bench test-slurm table-sst $(STUDIES)
 

@@ -71,9 +71,6 @@ def updates() -> Iterator[Comparison]:
         if np.median(np.abs(theirs - samples)) > 1e-2:
             raise SystemExit("The blocked update and the plain formula disagree.")
 
-    seconds, limit = best_of(1, ode, plain)
-    yield Comparison("ODE update, N=1000, d=20", seconds, "the formula with plain broadcasting", limit)
-
     left = (centres / 2).astype(np.float32)
     right, rows = left.T.copy(), block_rows(N)
     block = np.empty((rows, N), np.float32)
@@ -86,6 +83,7 @@ def updates() -> Iterator[Comparison]:
                 np.exp(logits, out=logits) @ left
 
     seconds, limit = best_of(7, ode, bare)
+    yield Comparison("ODE update, N=1000, d=20", seconds, "the formula with plain broadcasting", *best_of(1, plain))
     yield Comparison("ODE update, N=1000, d=20", seconds, "as many bare products and exp calls", limit, within=1.5)
     exact = partial(condition, x, y, y_obs, SIGMA_X, SIGMA_Y, "exact", rng)
     seconds, limit = best_of(200, exact, partial(rng.standard_normal, x.shape))

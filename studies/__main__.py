@@ -16,6 +16,7 @@ from studies.paper_figures import figures
 from studies.paper_tables import table
 from studies.problems.table import table_problems
 from studies.published import table_published
+from studies.samplers import table_samplers
 from studies.simulations import table_simulations
 from studies.smoothing import table_smoothing
 from studies.sst import table_sst
@@ -23,6 +24,7 @@ from studies.sst import table_sst
 STUDIES: dict[str, Callable[[Study], None]] = {
     **{f"table-{problem.replace('_', '-')}": partial(table, problem=problem) for problem in PROBLEMS},
     "grid-search": grid_search,
+    "table-samplers": table_samplers,
     "figures": figures,
     "tune-fair": tune_fair,
     "table-fair": table_fair,

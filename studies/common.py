@@ -1,6 +1,7 @@
 """What the studies share: running a sweep, and where things go."""
 
-from dataclasses import dataclass
+import shlex
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,19 @@ from ccdm_runner.cli.arguments import parse
 from ccdm_runner.cli.plan import checked_plan
 from ccdm_runner.cli.session import carry_out
 from ccdm_runner.cli.tune import with_search
-from ccdm_runner.report.aggregate import Group, Means, aggregate
+from ccdm_runner.numerics.compression import Compressed
+from ccdm_runner.report.aggregate import Group, Mean, Means, aggregate
 from ccdm_runner.report.formats import TextTable, write_table
 from ccdm_runner.report.search import Search, find_searches
+from ccdm_runner.runs.problem import build_problem
+from ccdm_runner.runs.reference import load_reference
+from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store.run_folder import StoredRun
 
 PROBLEMS = {"l63": "system=l63", "l96_d10": "system=l96 d=10", "l96_d20": "system=l96 d=20"}
 PAPER_FILTERS = ("ccdm", "enkf", "sir")
+# Too little inflation loses track only now and then. With few seeds it would win, and weaken a baseline.
+TUNING_SEEDS = "seed=range(1000,1010)"
 TINY = {"K": "4", "seed": "[0,1]", "burn_in": "0", "reference_size": "200"}
 
 
@@ -32,7 +39,9 @@ class Study:
         """Run what is missing of a sweep; results of an older method are replaced. `search` adds ccdm-tune's grid."""
         keys = dict(word.split("=") for word in command.split()) | (TINY if self.tiny else {})
         keys |= {"out": str(self.outputs / "runs" / name), "workers": str(self.workers), "overwrite": "true"}
-        arguments = parse([f"{key}={value}" for key, value in keys.items()], always_sweep=True)
+        words = ["--multirun", *(f"{key}={value}" for key, value in keys.items())]
+        print("ccdm-tune" if search else "ccdm-run", shlex.join(words), flush=True)
+        arguments = parse(words)
         outcome = carry_out(checked_plan(with_search(arguments, "truth") if search else arguments))
         if outcome.failures:
             raise SystemExit("\n".join(outcome.failures))
@@ -71,6 +80,27 @@ def error_columns(group: Group, metric: str) -> dict[str, Any]:
 def error_cell(group: Group, metric: str) -> str:
     diverged = group.count("diverged")
     return group.cell(metric) + (f" ({diverged} diverged)" if diverged else "")
+
+
+def paired_difference(group: Group, other: Group, metric: str) -> Mean:
+    """The mean of `group`'s score less `other`'s, seed by seed. It is empty where a run diverged."""
+    if group is other or group.count("diverged") or other.count("diverged"):
+        return Mean.of([])
+    theirs = {summary["seed"]: summary[metric] for summary in other.scored}
+    return Mean.of([summary[metric] - theirs[summary["seed"]] for summary in group.scored])
+
+
+def with_score(run: StoredRun, name: str, value: float) -> StoredRun:
+    """The run with a score that was worked out afterwards, so that it is averaged like its others."""
+    assert run.summary
+    return replace(run, summary=run.summary | {name: float(value)})
+
+
+def reference_of(run: StoredRun, reference: str, copy: int = 0) -> list[Compressed]:
+    """The posterior after each cycle of the run's twin experiment."""
+    settings = Settings(**run.settings | {"reference": reference})
+    problem = build_problem(settings)
+    return load_reference(settings, problem.model, problem.rows(), copy)
 
 
 def winning_keys(search: Search) -> str:

@@ -5,17 +5,25 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ccdm_runner.report.aggregate import Group, Mean
+from ccdm_runner.report.aggregate import Group
 from ccdm_runner.report.formats import Bold
 from ccdm_runner.store.files import read_records, write_records
-from studies.common import PROBLEMS, Study, describe_winner, error_cell, error_columns, metric_of, winning_keys
+from studies.common import (
+    PROBLEMS,
+    TUNING_SEEDS,
+    Study,
+    describe_winner,
+    error_cell,
+    error_columns,
+    metric_of,
+    paired_difference,
+    winning_keys,
+)
 from studies.fair_figures import Curves, draw_against_size, draw_rank_histograms
 
 SIZES = {"l96_d10": (20, 100, 1000), "l96_d20": (20, 100, 1000), "l63": (100, 500)}
 #: The winners of the searches, which take far longer than the table.
 SETTINGS = Path(__file__).with_name("fair_settings.csv")
-# Too little inflation loses track only now and then. With few seeds it would win, and weaken the baseline.
-TUNING_SEEDS = "seed=range(1000,1010)"
 #: The keys of each entry, and what the filter is told besides samples.
 UNTUNED = {
     "adaptive": ("filter=adaptive twin.samples_only=true", "nothing"),
@@ -80,7 +88,11 @@ def table_fair(study: Study) -> None:
         best = min((entry.group for entry in entries), key=lambda group: group.typical(metric))
         for name, group, told, tuning in entries:
             curves[case.problem][name].append(group)
-            coverage, cell, gap = group.mean("coverage90"), error_cell(group, metric), _gap(group, best, metric)
+            coverage, cell, gap = (
+                group.mean("coverage90"),
+                error_cell(group, metric),
+                paired_difference(group, best, metric),
+            )
             records.append(
                 {"problem": case.problem, "N": case.size, "filter": name, **error_columns(group, metric)}
                 | {"behind": gap.value, "behind_se": gap.error}
@@ -113,11 +125,3 @@ def _entries(study: Study, case: Case) -> Iterator[Entry]:
         if (winner["problem"], winner["N"]) == case:
             name = winner["filter"]
             yield Entry(name, ten_seeds(name, f"filter={name} {winner['keys']}"), TUNED[name][0], winner["tuning"])
-
-
-def _gap(group: Group, best: Group, metric: str) -> Mean:
-    """The mean difference from the best, seed by seed. It is empty where a run diverged."""
-    if group is best or group.count("diverged") or best.count("diverged"):
-        return Mean.of([])
-    theirs = {summary["seed"]: summary[metric] for summary in best.scored}
-    return Mean.of([summary[metric] - theirs[summary["seed"]] for summary in group.scored])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from benchmarks.measure import run_in
 from ccdm_runner.report.aggregate import Group, Mean
-from studies.common import Study, describe_winner
+from studies.common import Study, describe_winner, paired_difference
 
 COLD_START = "experiment=l96_ensf filter=adaptive N=20"
 # A run that has lost the truth in any patch is far above this, and one that has not is near 0.04.
@@ -57,9 +57,8 @@ def comparisons(study: Study) -> Iterator[Finding]:
         tuned, search = study.tuned(f"fields/{name}_letkf", f"{keys} filter=letkf", f"{grid} seed=1000")
         yield from _scores(keys, "adaptive", ours)
         yield from _scores(keys, f"letkf, {describe_winner(search)}", tuned)
-        differences = [one - other for one, other in zip(_errors(ours), _errors(tuned), strict=True)]
-        if all(map(math.isfinite, differences)):
-            yield Finding(keys, "both", "difference", *Mean.of(differences))
+        if (difference := paired_difference(ours, tuned, "rmse")).value is not None:
+            yield Finding(keys, "both", "difference", *difference)
 
 
 def million(study: Study) -> Iterator[Finding]:
@@ -82,6 +81,5 @@ def _scores(problem: str, filter: str, group: Group) -> Iterator[Finding]:
 
 
 def _errors(group: Group) -> list[float]:
-    """The RMSE of each seed in order, infinite for a run that did not reach its end."""
-    runs = sorted(group.runs, key=lambda run: run.settings["seed"])
-    return [run.summary["rmse"] if run.summary and run.status == "ok" else math.inf for run in runs]
+    """The RMSE of each seed, infinite for a run that did not reach its end."""
+    return [run.summary["rmse"] if run.summary and run.status == "ok" else math.inf for run in group.runs]

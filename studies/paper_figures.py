@@ -1,16 +1,18 @@
 """The paper's six figures, for seed 0."""
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.image import AxesImage
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.report.style import BLUE, GREEN, ORANGE, VERMILION, figure, shared_legend
-from ccdm_runner.runs.problem import build_problem
-from ccdm_runner.runs.reference import load_reference
-from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store.run_folder import ENSEMBLES, StoredRun
-from studies.common import PAPER_FILTERS, Study
+from studies.common import PAPER_FILTERS, Study, reference_of
 
 EDGES = np.linspace(-25, 25, 51)
+#: A colour map, and the values at its ends.
+STATE_SCALE, OBSERVED_SCALE, ERROR_SCALE = ("RdBu_r", -12, 12), ("PuOr_r", -3, 3), ("Greys", 0, 8)
 
 
 def figures(study: Study) -> None:
@@ -40,25 +42,23 @@ def _field(run: StoredRun, table: str, suffix: str) -> Array:
 
 
 def _densities(study: Study, runs: dict[tuple[str, int], StoredRun]) -> None:
-    settings = Settings(**runs["ccdm", 50].settings)
-    problem = build_problem(settings)
-    reference = load_reference(settings, problem.model, problem.rows())
+    def draw(axes: Axes, title: str, shares: list[Array]) -> QuadMesh:
+        axes.set(title=title)
+        return axes.pcolormesh(np.arange(len(shares) + 1) + 0.5, EDGES, np.transpose(shares), cmap="Greys", vmax=0.5)
+
+    reference = reference_of(runs["ccdm", 50], "sir")
     with figure(study.figure("1_l63_densities"), 9, 8) as drawing:
-        panels = drawing.subplots(4, 2, sharex=True, sharey=True)
-        for row, name in zip(panels, ("reference", *PAPER_FILTERS), strict=True):
+        top, *rows = drawing.subplots(4, 2, sharex=True, sharey=True)
+        shares = [np.histogram(cells.points[:, 0], EDGES, weights=cells.masses)[0] for cells in reference]
+        image = draw(top[0], "reference", shares)
+        top[1].set_axis_off()
+        drawing.colorbar(image, top[1].inset_axes((0, 0, 0.04, 1)), label="density of x₁", extend="max")
+        for row, name in zip(rows, PAPER_FILTERS, strict=True):
             for axes, size in zip(row, (50, 500), strict=True):
-                if name == "reference":
-                    shares = [np.histogram(cells.points[:, 0], EDGES, weights=cells.masses)[0] for cells in reference]
-                else:
-                    after = np.load(runs[name, size].folder / ENSEMBLES)["after"]
-                    shares = [np.histogram(members[:, 0], EDGES)[0] / size for members in after]
-                image = axes.pcolormesh(
-                    np.arange(len(shares) + 1) + 0.5, EDGES, np.transpose(shares), cmap="Greys", vmax=0.5
-                )
-                axes.set(title=name if name == "reference" else f"{name}, N={size}")
+                after = np.load(runs[name, size].folder / ENSEMBLES)["after"]
+                draw(axes, f"{name}, N={size}", [np.histogram(members[:, 0], EDGES)[0] / size for members in after])
         drawing.supxlabel("cycle")
         drawing.supylabel("x₁")
-        drawing.colorbar(image, ax=panels, label="density of x₁", extend="max", shrink=0.5)
 
 
 def _one_update(study: Study, runs: list[StoredRun], cycle: int) -> None:
@@ -89,23 +89,26 @@ def _one_update(study: Study, runs: list[StoredRun], cycle: int) -> None:
 
 
 def _heat_maps(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
-    scales = {"observations": (-3, 3), "truth": (-12, 12), "mean": (-12, 12), "|error|": (0, 10), "spread": (0, 5)}
-    with figure(study.figure(name), 9.5, 8) as drawing:
-        panels = drawing.subplots(5, 3, sharex=True, sharey=True)
+    def draw(axes: Axes, title: str, values: Array, colours: str, low: float, high: float) -> AxesImage:
+        shown = values[cycles].T
+        extent = cycles.start + 0.5, cycles.start + shown.shape[1] + 0.5, 0.5, len(shown) + 0.5
+        axes.set(title=title, yticks=[1, len(shown) // 2, len(shown)])
+        return axes.imshow(shown, colours, vmin=low, vmax=high, aspect="auto", origin="lower", extent=extent)
+
+    with figure(study.figure(name), 9.5, 7.2) as drawing:
+        top, means, errors, spreads = drawing.subplots(4, 3, sharex=True, sharey=True)
+        truth = _field(runs[0], "estimate", "true")
+        draw(top[0], "truth", truth, *STATE_SCALE)
+        observed = draw(top[1], "observations of arctan x", _field(runs[0], "predicted", "observed"), *OBSERVED_SCALE)
+        top[2].set_axis_off()
+        drawing.colorbar(observed, top[2].inset_axes((0, 0, 0.05, 1)))
         for column, run in enumerate(runs):
-            truth, mean, spread = (_field(run, "estimate", suffix) for suffix in ("true", "mean", "sd"))
-            fields = _field(run, "predicted", "observed"), truth, mean, np.abs(mean - truth), spread
-            for row, values, (label, (low, high)) in zip(panels, fields, scales.items(), strict=True):
-                shown = values[cycles].T
-                extent = cycles.start + 0.5, cycles.start + shown.shape[1] + 0.5, 0.5, len(shown) + 0.5
-                colours = "RdBu_r" if low else "Greys"
-                image = row[column].imshow(
-                    shown, colours, vmin=low, vmax=high, aspect="auto", origin="lower", extent=extent
-                )
-                row[column].set_yticks([1, len(shown) // 2, len(shown)])
-                if column == 2:
-                    drawing.colorbar(image, ax=row, label=label, aspect=8)
-            panels[0, column].set_title(run.config["filter"]["name"])
+            filter, mean = run.config["filter"]["name"], _field(run, "estimate", "mean")
+            state = draw(means[column], f"{filter}: mean", mean, *STATE_SCALE)
+            draw(errors[column], f"{filter}: size of the error", np.abs(mean - truth), *ERROR_SCALE)
+            error = draw(spreads[column], f"{filter}: spread", _field(run, "estimate", "sd"), *ERROR_SCALE)
+        drawing.colorbar(state, ax=[*top, *means], label="truth and mean")
+        drawing.colorbar(error, ax=[*errors, *spreads], label="error and spread", extend="max")
         drawing.supxlabel("cycle")
         drawing.supylabel("component")
 
