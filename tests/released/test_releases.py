@@ -1,3 +1,4 @@
+import runpy
 import shutil
 import subprocess
 import sys
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 
 import ccdm_runner
 from ccdm_runner import catalogue
@@ -49,6 +51,49 @@ def test_a_checkpoint_with_learned_localisation_goes_on(command):
     errors = (after.filter(like="_mean") - pd.read_csv("exact/estimate.csv").filter(like="_mean"))[12:]
     # The posterior's deviation is 0.38.
     assert (errors**2).mean(axis=None) ** 0.5 < 0.25
+
+
+def test_a_smoothed_run_is_smoothed_again_with_further_rows(command):
+    shutil.copytree(ROOT / "tests/stored/format_2", ".", dirs_exist_ok=True)
+    before = pd.read_csv("run/smoothed.csv")
+    shutil.copy(ROOT / "examples/nile/flow.csv", "longer.csv")
+    assert (
+        "after cycle 10" in command("ccdm-run model=model.py data=longer.csv N=20 smooth=true plots=false out=run").out
+    )
+    after = pd.read_csv("run/smoothed.csv")
+    assert len(after) == 100
+    # Rows so much later change the first year by no more than the smoother's own chance.
+    assert after.level_mean[0] == pytest.approx(before.level_mean[0], abs=before.level_sd[0])
+
+
+def test_a_stored_gridded_run_opens_and_goes_on(command):
+    shutil.copytree(ROOT / "tests/stored/format_2", ".", dirs_exist_ok=True)
+    before = xr.load_dataset("gridded/estimate.nc")
+    assert "overview.png" in command("ccdm-report gridded").out
+    words = "ccdm-run model=lake.py data=lake_longer.nc N=10 smooth=true plots=false out=gridded"
+    assert "after cycle 5" in command(words).out
+    after = xr.load_dataset("gridded/estimate.nc")
+    xr.testing.assert_equal(after.isel(time=slice(5)), before)
+    assert after.sizes["time"] == xr.load_dataset("gridded/smoothed.nc").sizes["time"] == 8
+
+
+def test_a_stored_fit_is_ranked_and_taken_up(command):
+    shutil.copytree(ROOT / "tests/stored/format_2", ".", dirs_exist_ok=True)
+    before = pd.read_csv("fit/parameters.csv").iloc[0]
+    assert "-69.05 ± 0.02" in command("ccdm-report fit").out
+    words = "ccdm-fit model=unknown.py data=flow.csv parameters.level_variance=1469 plots=false estimate=false out=fit"
+    assert "Going on from the 1190 runs" in command(words).out
+    assert pd.read_csv("fit/parameters.csv")["mean"][0] == pytest.approx(before["mean"], abs=4 * before.mc_error)
+
+
+def test_a_saved_tracker_goes_on():
+    stored = ROOT / "tests/stored/format_2"
+    functions = runpy.run_path(str(stored / "model.py"))
+    model = ccdm_runner.Model(*(functions[name] for name in ("initial", "step", "observe")))
+    tracker = ccdm_runner.Tracker.load(stored / "tracker.npz", model)
+    assert tracker.time == 1880
+    # A row without a value leaves the saved mean, but for the noise of 20 members.
+    assert tracker.update(1881, [float("nan")]).mean[0] == pytest.approx(1149.8, abs=35)
 
 
 def test_a_wheel_holds_every_file_and_runs():

@@ -1,0 +1,51 @@
+format_version: 2
+version: 0.2.0
+fingerprints:
+  code: e07d592adbf89b22
+  method: '2'
+  model: ee35f48ec622de0e
+  grid: 28309cb14c919faa
+  data: 03476e073986b442
+  rows: 5
+  inputs: bc9ae053ae181d59
+system: null
+observation: null
+twin: null
+experiment: null
+filter:
+  name: adaptive
+  draws: 100
+  simulations: 1
+N: 10
+seed: 0
+d: null
+K: null
+burn_in: 0
+reference: none
+reference_size: 100000
+model: lake.py
+data: lake.nc
+time: null
+columns: null
+dates: null
+decimal: null
+encoding: null
+sheet: null
+screen: true
+max_failed: 0.5
+forecast: 0
+plots: false
+estimate: true
+ensembles: false
+missing: null
+header: null
+where: null
+names_from: null
+transpose: false
+reader: null
+time_unit: days
+threads: 1
+smooth: true
+parameters: {}
+inputs: null
+input_options: {}
