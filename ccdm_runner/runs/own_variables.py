@@ -12,6 +12,7 @@ import numpy as np
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.model import Model, are_names
+from ccdm_runner.runs.model_imports import read_source
 from ccdm_runner.simulation.binding import checked_priors, requires
 from ccdm_runner.simulation.gridded import require_size, with_grid
 
@@ -62,7 +63,7 @@ def with_declared_grid(model: Model, path: Path) -> tuple[Model, str | None]:
 
 
 def _names_read(path: Path) -> set[str]:
-    nodes = ast.walk(ast.parse(path.read_bytes()))
+    nodes = ast.walk(ast.parse(read_source(path)))
     return {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
 
 

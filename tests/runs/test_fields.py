@@ -148,8 +148,9 @@ def test_a_field_of_inputs_may_grow_but_not_change_where_it_was_used(command):
         "import xarray as xr\nstate_grid = grid = xr.Dataset({'depth': (('y', 'x'), [[1, 2], [3, 4]])})",
     ],
 )
-def test_a_file_with_a_state_grid_of_its_own_runs_as_a_plain_model(command, variables):
-    Path("own.py").write_text(variables + PLAIN)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_file_with_a_state_grid_of_its_own_runs_as_a_plain_model(command, variables, encoding):
+    Path("own.py").write_text(variables + PLAIN, encoding)
     Path("plain.py").write_text(PLAIN.replace('len(state_grid["x"])', "2"))
     for name in "own", "plain":
         assert command(f"ccdm-run model={name}.py K=3 N=10 plots=false out={name}").status == 0
