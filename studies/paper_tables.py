@@ -1,6 +1,7 @@
 """The paper's three tables, and the runs of the first against a reference that has converged."""
 
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,13 @@ def _against_converged(run: StoredRun) -> StoredRun:
     """The run as if it had been made with reference=converged."""
     members = np.load(run.folder / ENSEMBLES)["after"]
     cycles = zip(members, reference_of(run, "converged"), strict=False)
-    return with_score(run, "w2", np.mean([w2(ours, cells.points, None, cells.masses) for ours, cells in cycles]))
+    return with_score(run, "w2", fmean(w2(ours, cells.points, None, cells.masses) for ours, cells in cycles))
 
 
 def _describe(group: Group, reference: str) -> str:
     copies = [(reference_of(run, reference), reference_of(run, reference, copy=1)) for run in group.runs]
     apart = Mean.of([_distance(first, second) for first, second in copies])
-    bound = Mean.of([float(np.mean([cells.error_bound for cells in first])) for first, _ in copies])
+    bound = Mean.of([fmean(cells.error_bound for cells in first) for first, _ in copies])
     return (
         f"Against reference={reference}, two independent copies of which are {apart} apart. "
         f"Its compression changes W2 by at most {bound} on average."
@@ -66,7 +67,7 @@ def _describe(group: Group, reference: str) -> str:
 
 
 def _distance(first: list[Compressed], second: list[Compressed]) -> float:
-    return float(np.mean([w2(a.points, b.points, a.masses, b.masses) for a, b in zip(first, second, strict=True)]))
+    return fmean(w2(a.points, b.points, a.masses, b.masses) for a, b in zip(first, second, strict=True))
 
 
 def _write_beside_the_paper(study: Study, name: str, groups: list[Group], metric: str, caption: str) -> None:

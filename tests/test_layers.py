@@ -9,5 +9,5 @@ def test_imports_go_only_downward_in_the_documented_table():
     depth = {name: level for level, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in ROOT.glob("ccdm_runner/**/[!_]*.py"):
         part = path.relative_to(ROOT / "ccdm_runner").parts[0].removesuffix(".py")
-        for imported in re.findall(r"^ *from ccdm_runner(?:\.| import )(\w+)", path.read_text(), re.MULTILINE):
+        for imported in re.findall(r"from ccdm_runner(?:\.| import )(\w+)", path.read_text()):
             assert depth[imported] >= depth[part], f"{path} imports {imported}"

@@ -16,6 +16,8 @@ from ccdm_runner.errors import InputError
 
 RUN_DIR, SWEEP_DIR = "hydra.run.dir", "hydra.sweep.dir"
 ALIASES = {"ensemble_size": "N", RUN_DIR: "out", SWEEP_DIR: "out"}
+#: With one of these flags, the other words are not read.
+WITHOUT_SETTINGS = {"help", "version", "shell-completion"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Arguments:
 
 def parse(words: Sequence[str], always_sweep: bool = False) -> Arguments:
     flags, settings = split_flags(words)
-    if flags.keys() & {"help", "version", "shell-completion"}:
+    if flags.keys() & WITHOUT_SETTINGS:
         return Arguments(flags)
     typed = _by_key(settings)
     config = typed.pop("config", None)

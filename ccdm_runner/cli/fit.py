@@ -7,7 +7,7 @@ from pathlib import Path
 from ccdm_runner import catalogue
 from ccdm_runner.cli.arguments import Arguments, parse
 from ccdm_runner.cli.exits import SUCCESS, Interrupted, guarded, status_of, warn
-from ccdm_runner.cli.help import VERSION
+from ccdm_runner.cli.queries import answered
 from ccdm_runner.errors import InputError, ModelError
 
 HELP = """\
@@ -39,19 +39,7 @@ def main(words: Sequence[str] | None = None) -> int:
 def _fit(words: Sequence[str]) -> int:
     arguments = parse(words)
     runs = arguments.take("runs", None)
-    if arguments.flags.keys() & {"help", "version"}:
-        print(HELP if "help" in arguments.flags else VERSION)
-    elif "shell-completion" in arguments.flags:
-        from ccdm_runner.cli.showing import complete
-
-        complete("ccdm-fit", words)
-    elif arguments.flags.keys() & {"cfg", "info"}:
-        from ccdm_runner.cli.showing import show
-
-        show(arguments)
-    else:
-        return _carry_out(arguments, runs)
-    return SUCCESS
+    return SUCCESS if answered("ccdm-fit", words, arguments, lambda: HELP) else _carry_out(arguments, runs)
 
 
 def _carry_out(arguments: Arguments, runs: int | None) -> int:

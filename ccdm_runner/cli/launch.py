@@ -16,7 +16,7 @@ from ccdm_runner.cli.hydra_app import run_hydra
 from ccdm_runner.cli.plan import Execution
 from ccdm_runner.errors import InputError
 from ccdm_runner.runs.run import Run, record_failure
-from ccdm_runner.runs.sweep import execute_once
+from ccdm_runner.runs.sweep import PROCESS_DIED, execute_once
 from ccdm_runner.runs.workers import kill_workers, member_executor, process_pool
 
 #: The extra that each launcher comes with, and each extra's plug-in.
@@ -94,7 +94,7 @@ def _carry_out_share(runs: Sequence[Run], executor: str, workers: int) -> None:
             try:
                 pool.submit(_carry_out, run, executor, workers).result()
             except BrokenExecutor:
-                record_failure(run, "Its process died, from a crash or for lack of memory.")
+                record_failure(run, PROCESS_DIED)
                 pool = process_pool(1)
     except BaseException:
         kill_workers()

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 from ccdm_runner import catalogue
 from ccdm_runner.checks import require_choice
-from ccdm_runner.cli.arguments import Arguments, Removal, parse
+from ccdm_runner.cli.arguments import WITHOUT_SETTINGS, Arguments, Removal, parse
 from ccdm_runner.cli.exits import RUN_FAILED, SUCCESS, guarded, status_of, warn
-from ccdm_runner.cli.help import TUNE_HELP, VERSION
+from ccdm_runner.cli.help import TUNE_HELP
+from ccdm_runner.cli.queries import answered
 from ccdm_runner.cli.text_values import as_typed
 from ccdm_runner.errors import InputError
 
@@ -27,28 +28,15 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _tune(words: Sequence[str]) -> int:
     arguments = parse(words, always_sweep=True)
-    if arguments.flags.keys() & {"help", "version"}:
-        print(TUNE_HELP if "help" in arguments.flags else VERSION)
-        return SUCCESS
-    if "shell-completion" in arguments.flags:
-        from ccdm_runner.cli.showing import complete
-
-        complete("ccdm-tune", words)
-        return SUCCESS
     criterion = arguments.take("criterion", "forecast")
     require_choice("criterion", criterion, ("forecast", "truth"))
     if criterion == "truth" and "data" in arguments.values:
         raise InputError(
             "criterion=truth needs a twin experiment. With data= there is no truth: use criterion=forecast."
         )
-
-    searched = with_search(arguments, criterion)
-    if arguments.flags.keys() & {"cfg", "info"}:
-        from ccdm_runner.cli.showing import show
-
-        show(searched)
-        return SUCCESS
-    return _search(searched, criterion)
+    if not arguments.flags.keys() & WITHOUT_SETTINGS:
+        arguments = with_search(arguments, criterion)
+    return SUCCESS if answered("ccdm-tune", words, arguments, lambda: TUNE_HELP) else _search(arguments, criterion)
 
 
 def _search(arguments: Arguments, criterion: str) -> int:

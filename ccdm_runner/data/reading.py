@@ -16,7 +16,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.data import advice
+from ccdm_runner.data.advice.refusals import not_numbers, require_observable
+from ccdm_runner.data.advice.times import check_time
+from ccdm_runner.data.advice.values import check_values
 from ccdm_runner.data.intake import as_series, positions_of
 from ccdm_runner.data.long_tables import one_row_per_time
 from ccdm_runner.data.options import ReadOptions
@@ -226,14 +228,14 @@ def _parsed(selection: Selection, wanted: Sequence[str] | None) -> DataTable:
     if decimal == ",":
         source.remarks.append("read decimal commas")
     times, zone, local_offset = _times(selection, decimal)
-    advice.check_time(selection, times)
-    advice.require_observable(selection)
+    check_time(selection, times)
+    require_observable(selection)
     try:
         values = np.column_stack([parse_numbers(column, decimal) for column in observed])
     except InputError as error:
-        raise advice.not_numbers(selection) or error from None
+        raise not_numbers(selection) or error from None
     times, wide, names, absent = one_row_per_time(times, values, selection)
-    advice.check_values(selection, values)
+    check_values(selection, values)
     time_name = clock.name if clock else None
     table = DataTable(
         times, time_name, wide, names, source.remarks, source.warnings, zone, local_offset, absent, wanted

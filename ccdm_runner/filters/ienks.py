@@ -35,16 +35,16 @@ class IEnKS(KalmanSettings):
 
     Example:
         >>> import numpy as np
-        >>> from ccdm_runner import Model, assimilate
+        >>> import ccdm_runner
         >>> from ccdm_runner.filters import IEnKS
-        >>> swing = Model(
+        >>> swing = ccdm_runner.Model(
         ...     initial=lambda n, rng: rng.normal(size=(n, 1)),
         ...     step=lambda x, t0, t1, rng: x + np.sin(x),
         ...     observe=lambda x, t, rng: x + rng.normal(size=x.shape),
         ...     observe_mean=lambda x, t: x,
         ...     noise_covariance=1.0,
         ... )
-        >>> result = assimilate(swing, [0.3, 0.9, 1.4], filter=IEnKS(lag=1, iterations=3))
+        >>> result = ccdm_runner.assimilate(swing, [0.3, 0.9, 1.4], filter=IEnKS(lag=1, iterations=3))
         >>> round(result.summary["simulations"])
         4
     """

@@ -16,12 +16,12 @@ from ccdm_runner.inference.result import OBSERVATION_COLUMNS, STATE_COLUMNS, Res
 from ccdm_runner.report import overview
 
 
-def draw_result(result: Result, path: Path | None) -> Figure:
+def draw_result(result: Result, path: Path | None, title: str | None = None) -> Figure:
     origin = result._origin
     if origin is None or not len(result.times):
         raise InputError("This result holds no cycle of a run, so there is nothing to draw.")
     subject = overview.short_name(origin.model_file) if origin.model_file else None
-    title = overview.title_of(subject, origin.filter, len(result.ensemble), origin.seed, result.status)
+    title = title or overview.title_of(subject, origin.filter, len(result.ensemble), origin.seed, result.status)
     metrics = _timed(result, result.metrics)
     if result._grid:
         estimate = _fields(origin, result._grid, STATE_COLUMNS)

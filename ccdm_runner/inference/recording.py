@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ccdm_runner.data.series import Clock, Row, Series
-from ccdm_runner.inference.result import OBSERVATION_COLUMNS, Result
+from ccdm_runner.inference.result import OBSERVATION_COLUMNS, Result, result_of
 from ccdm_runner.inference.smoothing.estimates import Smoothed
 from ccdm_runner.inference.tracker import Tracker
 from ccdm_runner.loop.collectors import Collector
 from ccdm_runner.loop.cycle import Loop
-from ccdm_runner.loop.driver import Progress
+from ccdm_runner.loop.driver import Progress, forecast_from, through
 from ccdm_runner.loop.history import History
 from ccdm_runner.model import Model
 from ccdm_runner.simulation.gridded import observed_layout
@@ -47,18 +47,18 @@ class RecordingTracker(Tracker):
 
     def feed(self, rows: Iterable[Row], after_cycle: Callable[[Progress], None] | None = None) -> None:
         """Assimilate the rows. A divergence or a model's failure ends up in `progress`."""
-        self._progress = self._through(self._progress, rows, self._collectors, self._burn_in, after_cycle)
+        self._progress = through(self._loop, self._progress, rows, self._collectors, self._burn_in, after_cycle)
 
     def beyond(self, count: int) -> Progress:
         """The forecast for `count` steps past the clock's last time."""
-        return self._ahead(self._clock.beyond(count), self._p, self._progress)
+        return forecast_from(self._loop, self._progress, self._clock.beyond(count), self._p)
 
     def result(self, future: Progress | None = None) -> Result:
         """Of the rows so far, or of a forecast from `beyond`."""
-        return self._result(future or self._progress, self._clock)
+        return result_of(self._loop, future or self._progress, self._clock)
 
     def smoothed_result(self, smoothed: Smoothed) -> Result:
-        return self._result(self._progress._replace(history=smoothed.history), self._clock, smoothed.warnings)
+        return result_of(self._loop, self._progress._replace(history=smoothed.history), self._clock, smoothed.warnings)
 
 
 def with_data_labels(result: Result, series: Series, model: Model) -> Result:

@@ -10,7 +10,12 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.grids.extra import require_extra
-from ccdm_runner.inference.origin import Origin
+from ccdm_runner.data.series import Clock
+from ccdm_runner.inference.origin import Origin, file_of
+from ccdm_runner.loop.cycle import Loop
+from ccdm_runner.loop.driver import Progress
+from ccdm_runner.loop.summary import summarise
+from ccdm_runner.model import listed_names, state_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -161,3 +166,28 @@ class Estimate:
     ensemble: Array = field(repr=False)
     set_aside: Array
     warnings: list[str]
+
+
+def result_of(loop: Loop, progress: Progress, clock: Clock, warnings: list[str] | None = None) -> Result:
+    """`warnings` are given for a history that is not a filter's."""
+    model = loop.model
+    names = state_names(model, progress.state.members.shape[1])
+    observed = listed_names("observed_names", model.observed_names)
+    columns = {"k": np.empty(0), "time": np.empty(0), **progress.history.columns}
+    mean, sd, q05, q95 = (columns.get(name, np.empty((0, len(names)))) for name in ("mean", "sd", "q05", "q95"))
+    return Result(
+        times=clock.shown(columns["time"]),
+        mean=mean,
+        sd=sd,
+        q05=q05,
+        q95=q95,
+        ensemble=loop.ensemble(progress.state).copy(),
+        state_names=names,
+        status=progress.status,
+        summary={**summarise(progress.history, 0, progress.status == "ok"), "seconds": progress.seconds},
+        metrics={name: values for name, values in columns.items() if values.ndim == 1},
+        warnings=progress.warnings(clock) if warnings is None else warnings,
+        ensembles=columns.get("members_after"),
+        _grid=model.state_grid,
+        _origin=Origin(file_of(model), type(loop.filter).__name__, loop.seed, clock, columns, observed),
+    )

@@ -7,17 +7,13 @@ in it, the tracker is as it was before the row.
 import contextlib
 import dataclasses
 import os
-import re
-import sys
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
 from ccdm_runner.checks import require_choice, require_integer
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.grid import Grid
@@ -28,29 +24,27 @@ from ccdm_runner.errors import Diverged, InputError, ModelError
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.inference.arguments import checked_loop, checked_row, require_model
 from ccdm_runner.inference.given_inputs import LiveInputs, live_inputs
-from ccdm_runner.inference.origin import Origin, file_of
-from ccdm_runner.inference.result import Estimate, Result
+from ccdm_runner.inference.live_warnings import kind_of, warn_caller
+from ccdm_runner.inference.result import Estimate, Result, result_of
 from ccdm_runner.inference.saving import describe_filter, filter_version, load_progress, restore_filter, save_progress
-from ccdm_runner.loop.collectors import METRICS, Collector, ensemble_metrics, estimates
+from ccdm_runner.loop.collectors import METRICS
 from ccdm_runner.loop.cycle import Loop, State
-from ccdm_runner.loop.driver import Progress, advance
+from ccdm_runner.loop.driver import Progress, advance, forecast_from
 from ccdm_runner.loop.history import History
 from ccdm_runner.loop.preflight import checked_dimensions, trial_members
 from ccdm_runner.loop.ram import require_memory
-from ccdm_runner.loop.summary import summarise
-from ccdm_runner.model import Model, listed_names, state_names
+from ccdm_runner.model import Model, listed_names
 from ccdm_runner.simulation.binding import NO_INPUTS, parameter_values
 from ccdm_runner.simulation.coordinates import has_coordinates
 from ccdm_runner.simulation.gridded import located, with_grid
 from ccdm_runner.simulation.past import earliest_time
-from ccdm_runner.simulation.threads import blas_threads, on_threads
+from ccdm_runner.simulation.threads import on_threads
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.checkpoint import load_checkpoint
 
 # The rows that the checks of a live run look back on: several times the stretch that shows a loss of track.
 RECENT_ROWS = 100
 WITHOUT_INPUTS: contextlib.AbstractContextManager[list[str]] = contextlib.nullcontext([])
-MOMENTS = ("mean", "sd", "q05", "q95")
 PLACES = ("state_coordinates", "observed_coordinates", "coordinate_periods")
 
 
@@ -164,12 +158,11 @@ class Tracker:
             except Diverged as error:
                 raise ModelError(f"The filter diverged at time {clock.written(clock.times)[0]}: {error}.") from None
 
-        found = {_kind(message): message for message in [*remarks, *progress.warnings(clock)]}
+        found = {kind_of(message): message for message in [*remarks, *progress.warnings(clock)]}
         arisen = {kind: message for kind, message in found.items() if kind not in self._standing}
-        recorded = estimates(finished)
         estimate = Estimate(
             time=time,
-            **{name: np.array(recorded[name]) for name in MOMENTS},
+            **{name: values.copy() for name, values in finished.posterior.moments().items()},
             ensemble=finished.cycle.members.copy(),
             set_aside=finished.cycle.set_aside,
             warnings=list(found.values()),
@@ -179,7 +172,7 @@ class Tracker:
         self._unlocated = None
         self._layout = _layout_digest(given) if given else self._layout
         for message in arisen.values():
-            _warn_caller(message)
+            warn_caller(message)
         return estimate
 
     def forecast(self, times: Any, inputs: Any = None) -> Result:
@@ -195,10 +188,10 @@ class Tracker:
             if live:
                 live.observing(-np.inf, np.zeros(1))
             start, p = self._prepared(clock)
-            future = self._ahead(clock.times, p, start)
-        result = self._result(future, clock)
+            future = forecast_from(self._loop, start, clock.times, p)
+        result = result_of(self._loop, future, clock)
         for message in [*remarks, *result.warnings]:
-            _warn_caller(message)
+            warn_caller(message)
         if isinstance(future.stopped_by, ModelError):
             future.stopped_by.result = result
             raise future.stopped_by
@@ -250,27 +243,14 @@ class Tracker:
         origin = None if saved["origin"] is None else np.datetime64(saved["origin"])
         times = np.array([state.time] if state.k else [])
         clock = Clock(times, origin, saved["time_unit"], saved["zone"], saved.get("calendar"))
-        if live and state.k:
-            # The inputs that `initial` asks for may be long gone, so the saved members are tried in its place.
-            live.observing(clock.times[0], np.full(1, np.nan))
-            with live.tried(clock, None, {}):
-                tried = dataclasses.replace(
-                    loop.model, initial=lambda n, rng: state.members[np.arange(n) % len(state.members)]
-                )
-                d, p = checked_dimensions(tried, loop.filter, clock, None)
-        elif live:
-            d, p = state.members.shape[1], 0
-        elif state.k:
-            d, p = checked_dimensions(loop.model, loop.filter, clock, None)
-        else:
-            d, p = trial_members(loop.model, loop.filter).shape[1], 0
+        d, p = _dimensions_now(loop, state, clock, live)
         if (d, p) != (state.members.shape[1], saved["p"]):
             raise InputError(
                 f"{path} was saved with a model of {state.members.shape[1]} state(s) and {saved['p']} observed "
                 f"value(s), but this one has {d} and {p}."
             )
         if state.k and (version := filter_version(loop.filter)) != saved["version"]:
-            _warn_caller(
+            warn_caller(
                 f"{path} comes from version {saved['version']} of its filter, and goes on with version {version}."
             )
         tracker = cls.__new__(cls)
@@ -327,55 +307,18 @@ class Tracker:
             raise InputError(f"The time {new} {fault}. Each must be later than the last.")
         return clock
 
-    def _through(
-        self,
-        progress: Progress,
-        rows: Iterable[Row],
-        collectors: Sequence[Collector],
-        burn_in: int = 0,
-        after_cycle: Callable[[Progress], None] | None = None,
-    ) -> Progress:
-        """The progress after the rows, or up to a divergence or a model's failure, which it then holds."""
-        # One thread gives the same bits on any number of cores, and leaves those to the workers.
-        with blas_threads(1):
-            try:
-                for row in rows:
-                    # Asked for again, since the last cycle may have loaded another library.
-                    progress, _ = on_threads(1, advance, self._loop, progress, row, collectors, burn_in)
-                    if after_cycle:
-                        after_cycle(progress)
-            except (Diverged, ModelError) as error:
-                return progress._replace(stopped_by=error)
-        return progress
 
-    def _ahead(self, times: Array, p: int, last: Progress) -> Progress:
-        rows = (Row(moment, np.full(p, np.nan)) for moment in times.tolist())
-        # What the audit has said already is not said again.
-        audited = last.model_warnings is not None
-        start = Progress(last.state, History(len(times)), model_warnings=() if audited else None)
-        return self._through(start, rows, (ensemble_metrics, estimates))
-
-    def _result(self, progress: Progress, clock: Clock, found: list[str] | None = None) -> Result:
-        """`found` are its warnings, for a history that is not a filter's."""
-        model = self._loop.model
-        names = state_names(model, progress.state.members.shape[1])
-        observed = listed_names("observed_names", model.observed_names)
-        columns = {"k": np.empty(0), "time": np.empty(0), **progress.history.columns}
-        return Result(
-            times=clock.shown(columns["time"]),
-            **{name: columns.get(name, np.empty((0, len(names)))) for name in MOMENTS},
-            ensemble=self._loop.ensemble(progress.state).copy(),
-            state_names=names,
-            status=progress.status,
-            summary={**summarise(progress.history, 0, progress.status == "ok"), "seconds": progress.seconds},
-            metrics={name: values for name, values in columns.items() if values.ndim == 1},
-            warnings=progress.warnings(clock) if found is None else found,
-            forecast=None,
-            smoothed=None,
-            ensembles=columns.get("members_after"),
-            _grid=model.state_grid,
-            _origin=Origin(file_of(model), type(self._loop.filter).__name__, self._loop.seed, clock, columns, observed),
-        )
+def _dimensions_now(loop: Loop, saved: State, clock: Clock, live: LiveInputs | None) -> tuple[int, int]:
+    """The d and p of the model that a saved run is to go on with. Before the first row, p is 0."""
+    if not saved.k:
+        return (saved.members if live else trial_members(loop.model, loop.filter)).shape[1], 0
+    if not live:
+        return checked_dimensions(loop.model, loop.filter, clock, None)
+    # The inputs that `initial` asks for may be long gone, so the saved members are tried in its place.
+    model = dataclasses.replace(loop.model, initial=lambda n, rng: saved.members[np.arange(n) % len(saved.members)])
+    live.observing(clock.times[0], np.full(1, np.nan))
+    with live.tried(clock, None, {}):
+        return checked_dimensions(model, loop.filter, clock, None)
 
 
 def _recent(progress: Progress) -> Progress:
@@ -390,15 +333,3 @@ def _recent(progress: Progress) -> Progress:
 def _layout_digest(row: Series) -> str:
     assert row.layout
     return fingerprints.of_value([row.layout.digest, row.names])
-
-
-def _kind(message: str) -> str:
-    """A warning's first sentence without its times and counts, which is the same whenever the same trouble arises."""
-    return re.sub(r"time \S+|[^a-z]", "", message.partition(". ")[0].lower())
-
-
-def _warn_caller(message: str) -> None:
-    """Warn at the user's line. `warnings.warn` would keep every message for ever, and each has its own time."""
-    caller = sys._getframe(2)
-    module = caller.f_globals.get("__name__", "")
-    warnings.warn_explicit(message, RuntimeWarning, caller.f_code.co_filename, caller.f_lineno, module)

@@ -80,12 +80,9 @@ def truth_metrics(finished: FinishedCycle) -> Record:
 
 def estimates(finished: FinishedCycle) -> Record:
     """Each state and each observed component, with their intervals."""
-    posterior, cycle = finished.posterior, finished.cycle
+    cycle = finished.cycle
     return {
-        "mean": posterior.mean,
-        "sd": np.sqrt(posterior.variance),
-        "q05": posterior.interval90[0],
-        "q95": posterior.interval90[1],
+        **finished.posterior.moments(),
         "observed": cycle.row,
         "observed_set_aside": cycle.set_aside,
         "predicted_mean": cycle.predicted.mean,

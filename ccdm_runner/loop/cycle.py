@@ -17,7 +17,7 @@ from ccdm_runner.loop.screening import screen
 from ccdm_runner.model import Model, periods
 from ccdm_runner.numerics.marginals import Marginals
 from ccdm_runner.simulation.calls import as_rows, call
-from ccdm_runner.simulation.domain import UNRESTRICTED, Domain
+from ccdm_runner.simulation.domain import Domain
 from ccdm_runner.simulation.forecast import Forecast, Forecaster
 from ccdm_runner.simulation.observation import Observation, draw_observations
 from ccdm_runner.simulation.past import Past, record_interval
@@ -96,7 +96,7 @@ class Loop:
     def _looks_back(self) -> bool:
         return getattr(self.filter, "looks_back", False) is True
 
-    def observation(self, time: float, row: Array, predicted_rows: Array, domain: Domain = UNRESTRICTED) -> Observation:
+    def observation(self, time: float, row: Array, predicted_rows: Array, domain: Domain) -> Observation:
         angles = self._observed_periods(len(row))
         return Observation(self.model, time, row, predicted_rows, self._constants, domain, angles)
 
@@ -137,7 +137,7 @@ class Loop:
             forecast = Forecast(state.members, 0, None)
         rng = generator(self.seed, Stream.UPDATE, k)
         domain = self.domain(forecast.members, memory)
-        members = domain.admitted(_require_finite(forecast.members), rng)
+        members = domain.admitted(require_finite(forecast.members), rng)
         if forecast.sources is not None and WEIGHTS in memory:
             memory[WEIGHTS] = memory[WEIGHTS][forecast.sources] / memory[WEIGHTS][forecast.sources].sum()
         prior_weights = memory.get(WEIGHTS)
@@ -159,7 +159,7 @@ class Loop:
             from_filter = details.get("log_likelihood", np.nan)
             own_rng = functools.partial(generator, self.seed, Stream.EVIDENCE, k)
             term = log_likelihood_term(members, prior_weights, observation, from_filter, memory, own_rng)
-            members = domain.admitted(_require_finite(updated), rng, forecast=members)
+            members = domain.admitted(require_finite(updated), rng, forecast=members)
         if self.screen and set_aside.any():
             term += set_aside_term(row, set_aside, predicted)
         details = {**costs, **details, "log_likelihood": term, "draws": observation.draws / len(members)}
@@ -185,7 +185,7 @@ class Loop:
         return Update(updated, details | costs)
 
 
-def _require_finite(members: Array) -> Array:
+def require_finite(members: Array) -> Array:
     # The sum of squares is the quicker test, and nearly always settles it.
     if not (np.vdot(members, members) < LARGEST_STATE or np.abs(members).max() < LARGEST_STATE):
         raise Diverged("the members are no longer finite")

@@ -1,19 +1,20 @@
-"""Takes a run one cycle further, and records what happened."""
+"""Takes a run further, by a cycle or through many rows, and records what happened."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ccdm_runner.arrays import Array
 from ccdm_runner.data.series import Clock, Row
 from ccdm_runner.errors import Diverged, ModelError
-from ccdm_runner.loop.collectors import Collector, FinishedCycle
+from ccdm_runner.loop.collectors import Collector, FinishedCycle, ensemble_metrics, estimates
 from ccdm_runner.loop.cycle import Loop, State
 from ccdm_runner.loop.health import diagnose
 from ccdm_runner.loop.history import History
 from ccdm_runner.simulation.audit import audit
-from ccdm_runner.simulation.threads import on_threads
+from ccdm_runner.simulation.threads import blas_threads, on_threads
 
 
 class Progress(NamedTuple):
@@ -65,6 +66,39 @@ def advance(
     seconds = progress.seconds + time.perf_counter() - started
     failure = progress.first_failure or cycle.forecast.failure
     return Progress(state, history, seconds, failure, model_warnings), finished
+
+
+def through(
+    loop: Loop,
+    progress: Progress,
+    rows: Iterable[Row],
+    collectors: Sequence[Collector],
+    burn_in: int = 0,
+    after_cycle: Callable[[Progress], None] | None = None,
+) -> Progress:
+    """The progress after the rows, or up to a divergence or a model's failure, which it then holds."""
+    # One thread gives the same bits on any number of cores, and leaves those to the workers.
+    with blas_threads(1):
+        try:
+            for row in rows:
+                # Asked for again, since the last cycle may have loaded another library.
+                progress, _ = on_threads(1, advance, loop, progress, row, collectors, burn_in)
+                if after_cycle:
+                    after_cycle(progress)
+        except (Diverged, ModelError) as error:
+            return progress._replace(stopped_by=error)
+    return progress
+
+
+def forecast_from(
+    loop: Loop, last: Progress, times: Array, p: int, collectors: Sequence[Collector] = (ensemble_metrics, estimates)
+) -> Progress:
+    """The cycles at later `times`, with no observations, as a history of their own."""
+    rows = (Row(moment, np.full(p, np.nan)) for moment in times.tolist())
+    # What the audit has said already is not said again.
+    audited = last.model_warnings is not None
+    start = Progress(last.state, History(len(times)), model_warnings=() if audited else None)
+    return through(loop, start, rows, collectors)
 
 
 def _audited(loop: Loop, state: State, until: float) -> list[str] | None:

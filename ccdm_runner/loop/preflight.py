@@ -55,7 +55,7 @@ def checked_dimensions(model: Model, filter: Filter, clock: Clock, series: Serie
             )
         if hasattr(filter, "local_workspace") and has_coordinates(model):
             checked_coordinates(model, d, p)
-        observation = loop.observation(first_time, predicted[0], predicted)
+        observation = loop.observation(first_time, predicted[0], predicted, loop.domain(members, {}))
         # An input that the first row lacks may leave nothing to try.
         if "log_likelihood" in filter.needs and len(observation.values):
             observation.log_likelihood(members)

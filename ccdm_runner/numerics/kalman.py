@@ -37,12 +37,50 @@ def whiten(values: Array, noise: Array) -> Array:
     return values / deviations @ (axes / np.sqrt(eigenvalues.clip(min=1e-10))) @ axes.T
 
 
+class Directions(NamedTuple):
+    """A signal's singular value decomposition: the ways in which the members' observations differ."""
+
+    left: Array
+    singular: Array
+    right: Array
+
+    @classmethod
+    def of(cls, signal: Array) -> "Directions":
+        return cls(*np.linalg.svd(signal, full_matrices=False))
+
+    @property
+    def learned(self) -> float:
+        """The trace of KH: how many of them an update settles."""
+        return float((1 - 1 / (1 + self.singular**2)).sum())
+
+    def analysis(self, anomalies: Array) -> Analysis:
+        """The symmetric square-root update."""
+        left, singular, right = self
+        projected = left.T @ anomalies
+        gain = right.T * (singular / (1 + singular**2) / math.sqrt(len(left) - 1)) @ projected
+        return Analysis(gain, anomalies + left * (1 / np.sqrt(1 + singular**2) - 1) @ projected)
+
+    def log_density(self, innovation: Array) -> float:
+        """Of the innovation (q,), less the noise's at 0."""
+        along = self.right @ innovation
+        across = innovation - along @ self.right
+        return independent_log_density(along, self.singular**2) - 0.5 * float(across @ across)
+
+
+def independent_log_density(innovation: Array, spread: Array) -> float:
+    """Of components (q,) whose forecasts are independent and have the variances `spread`, less the noise's at 0."""
+    variances = 1 + spread
+    return -0.5 * float(np.add.reduce(innovation * innovation / variances + np.log(variances)))
+
+
+def smaller_gram(matrix: Array) -> Array:
+    """MᵀM or MMᵀ, whichever is smaller. They have the same eigenvalues, but for zeros."""
+    return matrix.T @ matrix if matrix.shape[1] <= len(matrix) else matrix @ matrix.T
+
+
 def global_analysis(anomalies: Array, signal: Array) -> Analysis:
     """The symmetric square-root update, in O(n q min(n, q) + (n + q) d min(n, q))."""
-    left, singular, right = np.linalg.svd(signal, full_matrices=False)
-    projected = left.T @ anomalies
-    gain = right.T * (singular / (1 + singular**2) / math.sqrt(len(signal) - 1)) @ projected
-    return Analysis(gain, anomalies + left * (1 / np.sqrt(1 + singular**2) - 1) @ projected)
+    return Directions.of(signal).analysis(anomalies)
 
 
 def local_analysis(anomalies: Array, signal: Array, taper: Array) -> Analysis:
@@ -52,8 +90,7 @@ def local_analysis(anomalies: Array, signal: Array, taper: Array) -> Analysis:
     own anomalies. A Chebyshev series does that for all states at once by matrix products, where the
     textbook form takes an eigendecomposition for each state.
     """
-    n, q = signal.shape
-    gram = signal.T @ signal if q <= n else signal @ signal.T
+    n, gram = len(signal), smaller_gram(signal)
     # Both the trace and the Frobenius norm bound the largest eigenvalue of A - I.
     traces = np.einsum("ij,ij->j", signal, signal) @ taper
     largest = max(min(traces.max(), np.linalg.norm(gram) * taper.max()), 1e-6)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.numerics.pairs import Pairs, Scaled, donors, needed_ridge
+from ccdm_runner.numerics.transitions import Scaled, Transitions, donors, needed_ridge
 from ccdm_runner.weights import effective_size
 
 # A cell's two nearest rings on a plane. The cost grows as the cube of this.
@@ -30,7 +30,7 @@ class Links:
     tapers: Array
 
     @classmethod
-    def learned(cls, neighbours: Array, cycles: Iterable[Pairs]) -> "Links":
+    def learned(cls, neighbours: Array, cycles: Iterable[Transitions]) -> "Links":
         d, m = neighbours.shape
         tapers, chance = np.zeros((d, m + 1, m + 1)), 0.0
         for pairs in cycles:
@@ -41,7 +41,7 @@ class Links:
             tapers[states] = _as_correlations(1 - chance / tapers[states].clip(min=chance))
         return cls(neighbours, tapers)
 
-    def regression(self, pairs: Pairs, ridges: Array) -> tuple[Array, Array]:
+    def regression(self, pairs: Transitions, ridges: Array) -> tuple[Array, Array]:
         """The slopes (d, m) and the residuals' variances (d,), in units of the states' deviations. `ridges` is (d,)."""
         d, m = self.neighbours.shape
         slopes, variances = np.empty((d, m)), np.empty(d)
@@ -53,7 +53,7 @@ class Links:
             variances[states] = 1 - np.vecdot(slopes[states], towards)
         return slopes, variances.clip(min=0)
 
-    def ridge_for_spread(self, pairs: Pairs, targets: Array, state: int) -> float:
+    def ridge_for_spread(self, pairs: Transitions, targets: Array, state: int) -> float:
         """The noise that targets must have been given, if they are wider than the forecast around one state."""
         near = self.neighbours[state]
         after = Scaled.of(pairs.after[:, near], pairs.weights)
@@ -61,7 +61,7 @@ class Links:
         # The taper has already filled the narrow directions in which chance alone would ask for a ridge.
         return needed_ridge(variances, (after.like(targets[:, near]) @ axes).var(axis=0), surprise=0)
 
-    def draw(self, pairs: Pairs, targets: Array, ridges: Array, rng: Generator) -> Array:
+    def draw(self, pairs: Transitions, targets: Array, ridges: Array, rng: Generator) -> Array:
         """For each of the `targets` (n, d), a draw of `before` given that `after` is the target."""
         before, after = Scaled.of(pairs.before, pairs.weights), Scaled.of(pairs.after, pairs.weights)
         slopes, variances = self.regression(pairs, ridges)
@@ -77,7 +77,7 @@ class Links:
         return before.mean + before.deviation * (explained(after.like(targets)) + residuals)
 
 
-def most_correlated(cycles: Iterable[Pairs], d: int) -> Array:
+def most_correlated(cycles: Iterable[Transitions], d: int) -> Array:
     """`Links.neighbours`, by the mean square of the correlations. The time grows as d²."""
     m, units = min(MOST_LINKS, d), [_unit(pairs) for pairs in cycles]
     neighbours = np.empty((d, m), dtype=int)
@@ -107,13 +107,13 @@ def _blocks(d: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, d, size))
 
 
-def _unit(pairs: Pairs) -> tuple[Array, Array]:
+def _unit(pairs: Transitions) -> tuple[Array, Array]:
     """Columns whose products are the correlations."""
     roots = np.sqrt(pairs.weights)[:, None]
     return roots * Scaled.of(pairs.before, pairs.weights).values, roots * Scaled.of(pairs.after, pairs.weights).values
 
 
-def _correlations(pairs: Pairs, neighbours: Array) -> Iterator[tuple[slice, Array]]:
+def _correlations(pairs: Transitions, neighbours: Array) -> Iterator[tuple[slice, Array]]:
     """Blocks of states, with their correlations in the layout of `Links.tapers`."""
     (d, m), (before, after) = neighbours.shape, _unit(pairs)
     before, after = before.T.copy(), after.T.copy()

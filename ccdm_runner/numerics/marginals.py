@@ -48,6 +48,11 @@ class Marginals:
     def interval90(self) -> tuple[Array, Array]:
         return self.quantile(0.05), self.quantile(0.95)
 
+    def moments(self) -> dict[str, Array]:
+        """Under the names that results have for them."""
+        low, high = self.interval90
+        return {"mean": self.mean, "sd": np.sqrt(self.variance), "q05": low, "q95": high}
+
     @property
     def extremes(self) -> tuple[Array, Array]:
         return self._sorted[:, 0], self._sorted[:, -1]

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.numerics.pairs import EMPTY, TOO_WIDE, Pairs, Scaled, donors, needed_ridge
 from ccdm_runner.numerics.rounding import round_to
+from ccdm_runner.numerics.transitions import EMPTY, TOO_WIDE, Scaled, Transitions, donors, needed_ridge
 from ccdm_runner.weights import effective_size
 
 # The fewest members of a piece, for each coefficient of its regression.
@@ -36,7 +36,7 @@ def smallest_piece(d: int) -> int:
 class Regression:
     """Of `before` on the principal axes of `after`, both in units of their deviations."""
 
-    def __init__(self, pairs: Pairs) -> None:
+    def __init__(self, pairs: Transitions) -> None:
         self.weights = pairs.weights
         self.before, self.after = Scaled.of(pairs.before, pairs.weights), Scaled.of(pairs.after, pairs.weights)
         variances, axes = np.linalg.eigh(self.after.values.T * self.weights @ self.after.values)
@@ -96,7 +96,7 @@ class Regression:
         return self.before.mean + self.before.deviation * (self.along_axes(targets) @ slopes + residuals)
 
 
-def draw_piecewise(pairs: Pairs, targets: Array, ridge: float, leap: float, rng: Generator) -> Array:
+def draw_piecewise(pairs: Transitions, targets: Array, ridge: float, leap: float, rng: Generator) -> Array:
     """For each of the `targets` (m, d), a draw of `before` given that `after` is the target.
 
     `leap` is the size of a jump, in deviations, that the targets have made and no member has.
@@ -137,7 +137,7 @@ def _categories(members: Array) -> list[int]:
     return [state for state in whole.tolist() if len(np.unique(members[:, state])) <= most]
 
 
-def _category_cut(piece: Pairs, fit: Regression) -> tuple[Array, float] | None:
+def _category_cut(piece: Transitions, fit: Regression) -> tuple[Array, float] | None:
     """A line through labels means nothing, and a rare one would pass any test. So categories are always parted."""
     fewest = smallest_piece(len(fit.variances) - 1)
     if not fewest or len(piece.weights) < 2 * fewest:
@@ -148,7 +148,7 @@ def _category_cut(piece: Pairs, fit: Regression) -> tuple[Array, float] | None:
     return None
 
 
-def _tested_cut(piece: Pairs, fit: Regression) -> tuple[Array, float] | None:
+def _tested_cut(piece: Transitions, fit: Regression) -> tuple[Array, float] | None:
     """The direction on which the residuals depend most, and where to cut it. None if they depend on none."""
     fewest = smallest_piece(len(fit.variances))
     if effective_size(piece.weights) < 2 * fewest:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row
+from ccdm_runner.numerics.kalman import independent_log_density
 from ccdm_runner.weights import effective_size, for_covariance, log_total, normalised
 
 # A mean of densities is good to about a third once this many members share it.
@@ -47,8 +48,7 @@ def gaussian_log_density(misfit: Array, weights: Array | None = None) -> float:
     anomalies = misfit - mean
     weighted = anomalies / (n - 1) if weights is None else for_covariance(weights)[:, None] * anomalies
     if q == 1 or n < 2 * q:
-        variances = 1 + np.vecdot(anomalies.T, weighted.T)
-        return -0.5 * float(np.add.reduce(mean * mean / variances + np.log(variances)))
+        return independent_log_density(mean, np.vecdot(anomalies.T, weighted.T))
     # With the mean as a further row, one factorisation gives the determinant and the whitened mean.
     bordered = np.eye(q + 1)
     bordered[:q, :q] += anomalies.T @ weighted

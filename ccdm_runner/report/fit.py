@@ -1,6 +1,6 @@
-"""The figures of a fit: what the data say of the parameters, and how the fitted model follows the data."""
+"""The figure of what the data say of a fit's parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ccdm_runner.arrays import Array
-from ccdm_runner.data.series import Clock
-from ccdm_runner.report.style import BLUE, GREEN, ORANGE, VERMILION, figure, shared_legend
+from ccdm_runner.report.style import BLUE, VERMILION, figure, shared_legend
 
-MOST_PANELS = 4
 # With more parameters, pairs are drawn only of those that are most correlated.
 MOST_PAIRED = 8
 PAIR_DRAWS = 700
 BINS = 24
-Columns = Mapping[str, Array]
 
 
 def draw_posterior(draws: pd.DataFrame, priors: Mapping[str, Any], converged: bool, path: Path | None) -> Figure:
@@ -75,49 +71,3 @@ def _marginal(axes: Axes, values: pd.Series, prior: Any) -> None:
     axes.title.set_fontsize(9)
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(3))
-
-
-def draw_fit(
-    clock: Clock,
-    observed: Sequence[str],
-    states: Sequence[str],
-    past: Columns,
-    future: Columns | None,
-    smoothed: Columns | None,
-    path: Path | None,
-) -> Figure:
-    """The columns are those of a run's history."""
-
-    def band(axes: Axes, columns: Columns | None, prefix: str, index: int, colour: str, label: str) -> list[Array]:
-        if columns is None:
-            return []
-        times = clock.shown(columns["time"])
-        mean, low, high = (columns[prefix + name][:, index] for name in ("mean", "q05", "q95"))
-        axes.fill_between(times, low, high, color=colour, alpha=0.25, linewidth=0)
-        axes.plot(times, mean, color=colour, marker="." if len(mean) == 1 else "", linewidth=1.2, label=label)
-        return [low, high]
-
-    rows = len(observed[:MOST_PANELS]) + len(states[:MOST_PANELS])
-    with figure(path, 9, 1.1 + 1.7 * rows) as drawing:
-        panels = iter(drawing.subplots(rows, sharex=True))
-        for index, name in enumerate(observed[:MOST_PANELS]):
-            axes = next(panels)
-            limits = band(axes, past, "predicted_", index, GREEN, "forecast of each row, 90% interval")
-            data = np.where(past["observed_set_aside"][:, index] > 0, np.nan, past["observed"][:, index])
-            axes.plot(clock.shown(past["time"]), data, "k.", markersize=4, label="data")
-            ahead = band(axes, future, "predicted_", index, ORANGE, "past the data")
-            # The first forecast comes from the start alone, and a vague one would flatten the panel.
-            shown = np.concatenate([data[~np.isnan(data)], *(limit[1:] for limit in limits), *ahead])
-            if len(shown) and (margin := 0.05 * np.ptp(shown)) > 0:
-                axes.set_ylim(shown.min() - margin, shown.max() + margin)
-            axes.set_ylabel(f"{name}, observed")
-        for index, name in enumerate(states[:MOST_PANELS]):
-            axes = next(panels)
-            band(axes, smoothed or past, "", index, BLUE, f"{'smoothed ' * bool(smoothed)}state, 90% interval")
-            band(axes, future, "", index, ORANGE, "past the data")
-            axes.set_ylabel(name)
-        axes.set_xlabel("time")
-        is_part = max(len(observed), len(states)) > MOST_PANELS
-        drawing.suptitle("The fitted model and the data" + f" (the first {MOST_PANELS} of each kind)" * is_part)
-        shared_legend(drawing, 4)
-    return drawing

@@ -96,6 +96,9 @@ def draw_series(tables: Tables, title: str, path: Path | None) -> Figure:
         if errors:
             _errors(next(panels), tables.metrics)
         drawing.axes[-1].set_xlabel(_time_label(tables.metrics))
+        if pd.api.types.is_numeric_dtype(times := estimate["time"]) and not (times % 1).any():
+            # Years and cycles get no ticks at halves.
+            drawing.axes[-1].locator_params("x", integer=True, steps=[1, 2, 5, 10])
 
         part = f" ({len(shown_states)} of {len(states)} states)" if len(states) > len(shown_states) else ""
         drawing.suptitle(title + part)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ccdm_runner.inference.fitting.passes import Effort, Run
+from ccdm_runner.inference.fitting.passes import Effort, ScoredRun
 from ccdm_runner.inference.fitting.runner import Entry
 from ccdm_runner.store.checkpoint import load_checkpoint, save_checkpoint
 
@@ -34,6 +34,10 @@ def load_ledger(path: Path, fingerprints: dict[str, str]) -> list[Entry]:
     arrays, efforts = groups["runs"], [Effort(*effort) for effort in facts["efforts"]]
     columns = (arrays[name] for name in ("points", "efforts", "failed", *NUMBERS))
     return [
-        Entry(point, efforts[effort], Run(terms, int(calls), facts["failure"] if failed else "", bool(spread), lacks))
+        Entry(
+            point,
+            efforts[effort],
+            ScoredRun(terms, int(calls), facts["failure"] if failed else "", bool(spread), lacks),
+        )
         for point, effort, failed, terms, calls, spread, lacks in zip(*columns, strict=True)
     ]

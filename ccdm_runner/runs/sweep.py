@@ -14,6 +14,8 @@ from ccdm_runner.runs.workers import kill_workers, process_pool
 from ccdm_runner.store.files import write_records
 from ccdm_runner.store.run_folder import RUNNING, SUMMARY, StoredRun, open_run
 
+PROCESS_DIED = "Its process died, from a crash or for lack of memory."
+
 
 def execute_once(run: Run, executor: Executor | None = None, show_progress: bool = False) -> None:
     """Carry out the run, unless it gets finished elsewhere.
@@ -44,7 +46,7 @@ def execute_in_parallel(runs: Sequence[Run], workers: int) -> Iterator[Run]:
             pool.submit(execute_once, run).result()
         except BrokenExecutor:
             if not stopping.is_set():
-                record_failure(run, "Its process died, from a crash or for lack of memory.")
+                record_failure(run, PROCESS_DIED)
                 pool = process_pool(1)
         finally:
             idle.put(pool)

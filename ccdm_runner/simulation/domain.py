@@ -70,6 +70,3 @@ class Domain:
         admitted = members.copy()
         admitted[:, self.integers] = whole
         return self.wrapped(admitted)
-
-
-UNRESTRICTED = Domain(None, None, np.empty(0, dtype=int))

@@ -9,9 +9,10 @@ from ccdm_runner.filters.adaptive.coupling import Coupling
 from ccdm_runner.filters.adaptive.noise_density import NoiseDensity
 from ccdm_runner.filters.adaptive.normal_scores import normal_score_misfit
 from ccdm_runner.filters.adaptive.repeats import kernel_log_likelihood
-from ccdm_runner.simulation.domain import UNRESTRICTED
+from ccdm_runner.simulation.domain import Domain
 from ccdm_runner.simulation.observation import Observation
 
+UNRESTRICTED = Domain(None, None, np.empty(0, int))
 MEMBERS = np.random.default_rng(0).normal(0, 0.7, (300, 2))
 CORRELATED = stats.multivariate_normal(cov=[[1, 1.2], [1.2, 4]])
 

@@ -7,9 +7,10 @@ from ccdm_runner import Model, assimilate
 from ccdm_runner.filters.adaptive.constraints import constrained
 from ccdm_runner.filters.adaptive.dynamics import pooled_forecast
 from ccdm_runner.filters.adaptive.ensemble import Ensemble
-from ccdm_runner.simulation.domain import UNRESTRICTED, Domain
+from ccdm_runner.simulation.domain import Domain
 from ccdm_runner.simulation.observation import Observation
 
+UNRESTRICTED = Domain(None, None, np.empty(0, int))
 MATRIX = np.array([[0.9, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0, 1]])
 NOISE = np.array([0.5, 1, 0.2])
 

@@ -3,12 +3,12 @@ import pytest
 
 from ccdm_runner.numerics import local_regression
 from ccdm_runner.numerics.local_regression import Links, most_correlated, nearest
-from ccdm_runner.numerics.pairs import Pairs, needed_ridge
 from ccdm_runner.numerics.piecewise_regression import draw_piecewise
+from ccdm_runner.numerics.transitions import Transitions, needed_ridge
 
 
 def pairs_of(before, after):
-    return Pairs(before, after, np.full(len(before), 1 / len(before)))
+    return Transitions(before, after, np.full(len(before), 1 / len(before)))
 
 
 def test_the_ridge_is_the_noise_that_was_added():

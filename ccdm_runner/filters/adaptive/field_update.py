@@ -14,7 +14,7 @@ from ccdm_runner.filters.adaptive.likelihood import Likelihood
 from ccdm_runner.filters.adaptive.sites import Sites
 from ccdm_runner.filters.adaptive.tempering import MOST_STAGES, affordable_power
 from ccdm_runner.filters.protocol import Memory
-from ccdm_runner.numerics.kalman import rotation_for
+from ccdm_runner.numerics.kalman import independent_log_density, rotation_for
 from ccdm_runner.numerics.neighbours import Pairs
 from ccdm_runner.numerics.sparse_kalman import sparse_analysis
 from ccdm_runner.simulation.coordinates import checked_coordinates
@@ -72,7 +72,7 @@ class FieldUpdate:
         members, misfit = self._forecast.members, self._misfit
         signals, innovation, spread = self._signals, self._innovation, self._spread
         # Of the forecast before any widening, with the features taken as independent.
-        log_evidence = likelihood.log_peak - 0.5 * (innovation**2 / (1 + spread) + np.log1p(spread)).sum()
+        log_evidence = likelihood.log_peak + independent_log_density(innovation, spread)
         left, may_bend = 1.0, not self._looks_straight()
         for stage in range(1, MOST_STAGES + 1):
             can_split = may_bend and stage < MOST_STAGES and likelihood.can_be_tempered()

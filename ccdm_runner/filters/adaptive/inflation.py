@@ -7,6 +7,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.adaptive.ensemble import Ensemble
 from ccdm_runner.filters.protocol import Memory
+from ccdm_runner.numerics.kalman import smaller_gram
 
 # The evidence covers about the last seven cycles, and must be this many deviations beyond chance.
 FORGETTING = 0.85
@@ -27,8 +28,7 @@ def evidence_factor(misfit: Ensemble, memory: Memory) -> float:
     excess = np.minimum(innovation**2 / (1 + spread), LARGEST_SQUARE) - 1
     past = memory.get("evidence", np.zeros(3)) * [FORGETTING, FORGETTING**2, FORGETTING]
     # Components that share their forecast error are not separate witnesses.
-    shared = signal / np.sqrt(1 + spread)
-    gram = shared.T @ shared if shared.shape[1] <= len(shared) else shared @ shared.T
+    gram = smaller_gram(signal / np.sqrt(1 + spread))
     variance = 2 * (len(spread) + (gram**2).sum() - ((spread / (1 + spread)) ** 2).sum())
     memory["evidence"] = past + np.array([excess.sum(), variance, (spread / (1 + spread)).sum()])
 

@@ -9,7 +9,7 @@ from ccdm_runner.filters.adaptive.ensemble import Ensemble, Outcome
 from ccdm_runner.filters.adaptive.likelihood import Likelihood
 from ccdm_runner.filters.adaptive.mixture import as_one_gaussian
 from ccdm_runner.filters.adaptive.tempering import MOST_STAGES, affordable_power
-from ccdm_runner.numerics.kalman import global_analysis, local_analysis, rotate
+from ccdm_runner.numerics.kalman import Directions, independent_log_density, local_analysis, rotate
 from ccdm_runner.simulation.domain import Domain
 
 # A local update that removes this share of a state's variance gets the whole of its inflation.
@@ -37,30 +37,20 @@ def by_kalman(
         mean, signal, innovation = ensemble.mean, tempered.root, -tempered.mean
 
         if taper is None:
-            gain, anomalies = global_analysis(ensemble.members - mean, signal)
-            log_density, learned = evidence_and_freedom(signal, innovation)
+            directions = Directions.of(signal)
+            gain, anomalies = directions.analysis(ensemble.members - mean)
+            log_density = directions.log_density(innovation)
             # Chance correlations take this share of the variance, on average, from every state.
-            factor: Array | float = math.sqrt(1 + learned / ((n - 1) * pooled_cycles))
+            factor: Array | float = math.sqrt(1 + directions.learned / ((n - 1) * pooled_cycles))
         else:
             gain, anomalies = local_analysis(ensemble.members - mean, signal, taper)
-            variances = 1 + np.einsum("ij,ij->j", signal, signal)
-            log_density = -0.5 * (innovation**2 / variances + np.log(variances)).sum()
+            log_density = independent_log_density(innovation, np.einsum("ij,ij->j", signal, signal))
             factor = 1.0 if left > 0 else _local_inflation(prior, anomalies)
         log_evidence += log_density
         ensemble = ensemble.of(domain.reflected(mean + innovation @ gain + factor * rotate(anomalies, rng)))
         if left <= 0:
             break
     return Outcome(ensemble, log_evidence, ess=n, width=1.0, stages=stage)
-
-
-def evidence_and_freedom(signal: Array, innovation: Array) -> tuple[float, float]:
-    """The innovation's log density less the noise's at 0, and the trace of KH: how many directions were learned."""
-    _, singular, axes = np.linalg.svd(signal, full_matrices=False)
-    along = axes @ innovation
-    across = innovation - along @ axes
-    variances = 1 + singular**2
-    log_density = -0.5 * (across @ across + (along**2 / variances + np.log(variances)).sum())
-    return float(log_density), float((1 - 1 / variances).sum())
 
 
 def _local_inflation(prior: Ensemble, anomalies: Array) -> Array:

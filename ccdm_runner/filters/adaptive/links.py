@@ -11,6 +11,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.adaptive.ensemble import Ensemble
 from ccdm_runner.filters.protocol import Memory
+from ccdm_runner.numerics.moments import unit_columns
 
 # Most states of a model matter to its data.
 FIRST_LOG_ODDS = 3.0
@@ -36,7 +37,7 @@ def weigh_links(forecast: Ensemble, features: Array, states: Array, memory: Memo
         return
     values = forecast.members[:, states] - forecast.mean[states]
     # A state may set an observation's size and not its sign.
-    own, theirs = (_unit(forecast.of(table).root) for table in (np.hstack([values, np.abs(values)]), features))
+    own, theirs = (unit_columns(forecast.of(table).root) for table in (np.hstack([values, np.abs(values)]), features))
     squares = np.minimum((theirs.T @ own) ** 2, 1 - 1e-12).reshape(-1, len(states))
     scores = np.minimum(-max(forecast.size - 2.5, 0) * np.log1p(-squares), 200.0)
     factors = np.exp(scores[..., None] * STRENGTHS / (2 + 2 * STRENGTHS)) / np.sqrt(1 + STRENGTHS)
@@ -98,7 +99,3 @@ def _quantiles(values: Ensemble, target: Ensemble) -> Array:
     found = np.searchsorted(np.cumsum(target.weights[target_order]), levels).clip(max=len(levels) - 1)
     quantiles = values.of(target.members[target_order[found]][np.argsort(order), None])
     return (quantiles.members - quantiles.mean)[:, 0] / (np.linalg.norm(quantiles.root) + 1e-300)
-
-
-def _unit(anomalies: Array) -> Array:
-    return anomalies / np.maximum(np.linalg.norm(anomalies, axis=0), 1e-300)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.protocol import Memory
+from ccdm_runner.numerics.moments import unit_columns
 
 MEMORY_CYCLES = 200
 # With this many members for each feature, chance correlations cost less than a taper does.
@@ -30,14 +31,10 @@ def learned_taper(anomalies: Array, signal: Array, slots: Array, memory: Memory)
         memory["pair_squares"] = np.vstack([memory.get("pair_squares", np.zeros((0, d))), np.zeros((needed, d))])
     cycles = memory["pair_cycles"][slots] = np.minimum(memory["pair_cycles"][slots] + 1, MEMORY_CYCLES)
     squares = memory["pair_squares"][slots]
-    squares += ((n - 1) * (_unit(signal).T @ _unit(anomalies)) ** 2 - squares) / cycles[:, None]
+    squares += ((n - 1) * (unit_columns(signal).T @ unit_columns(anomalies)) ** 2 - squares) / cycles[:, None]
     memory["pair_squares"][slots] = squares
 
     # Among many pairs some look real by luck, the more so while the means are young.
     chance = 1 + np.sqrt(0.5 / cycles[:, None]) * max(0.0, np.log(2 * len(slots) / n))
     taper = (1 - chance / squares.clip(min=1e-300)).clip(min=0)
     return taper / taper.max(axis=0).clip(min=WEAKEST_LINK)
-
-
-def _unit(anomalies: Array) -> Array:
-    return anomalies / np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies)).clip(min=1e-300)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.filters.adaptive.ensemble import Ensemble
-from ccdm_runner.numerics.kalman import rotate
+from ccdm_runner.numerics.kalman import Directions, rotate
 from ccdm_runner.numerics.moments import with_covariance
 from ccdm_runner.simulation.domain import Domain
 from ccdm_runner.weights import effective_size, for_covariance, generous, log_total, normalised, resample, systematic
@@ -49,7 +49,8 @@ class Conditional:
         innovation = prior.weights @ misfit
         signal = misfit - innovation
         root = np.sqrt(for_covariance(prior.weights))[:, None] * signal
-        self._left, self._singular, axes = np.linalg.svd(root, full_matrices=False)
+        self._directions = Directions.of(root)
+        self._left, self._singular, axes = self._directions
         along, signal = axes @ innovation, signal @ axes.T
         across = innovation - along @ axes
 
@@ -73,8 +74,8 @@ class Conditional:
         centres -= self._misfits * (self.width * self._singular / self._variances) @ projected
         root += self._left * (1 / np.sqrt(self._variances) - 1) @ projected
         # Chance correlations take tr(KH) / (n - 1) of the variance, on average.
-        learned = (1 - 1 / (1 + self._singular**2)).sum()
-        return Mixture(Ensemble(centres, self.weights), root, 1 + learned / max(self._prior.size - 1, 1))
+        inflation = 1 + self._directions.learned / max(self._prior.size - 1, 1)
+        return Mixture(Ensemble(centres, self.weights), root, inflation)
 
 
 def _kernels(ensemble: Ensemble, width: float) -> tuple[Array, Array]:

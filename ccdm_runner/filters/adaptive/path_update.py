@@ -14,11 +14,10 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.filters.adaptive import links
 from ccdm_runner.filters.adaptive.ensemble import Ensemble
 from ccdm_runner.filters.adaptive.field_update import FieldUpdate, misfit_parts
-from ccdm_runner.filters.adaptive.kalman_update import evidence_and_freedom
 from ccdm_runner.filters.adaptive.likelihood import Likelihood
 from ccdm_runner.filters.adaptive.localisation import learned_taper, needs_taper
 from ccdm_runner.filters.protocol import Memory
-from ccdm_runner.numerics.kalman import global_analysis, local_analysis, rotate
+from ccdm_runner.numerics.kalman import Directions, independent_log_density, local_analysis, rotate
 from ccdm_runner.simulation.coordinates import has_coordinates
 from ccdm_runner.simulation.observation import Observation
 from ccdm_runner.simulation.past import Label, Past
@@ -72,8 +71,7 @@ class PathUpdate:
         past, n = self._past, len(misfit)
         tempered = Ensemble.equal(math.sqrt(power) * misfit)
         signal, innovation = tempered.root, -tempered.mean
-        variances = 1 + np.einsum("ij,ij->j", signal, signal)
-        log_density = float(-0.5 * (innovation**2 / variances + np.log(variances)).sum())
+        log_density = independent_log_density(innovation, np.einsum("ij,ij->j", signal, signal))
         if self._fields:
             signals, innovation, _ = misfit_parts(misfit)
             # Generators in one state mix the members of every part alike.
@@ -94,9 +92,9 @@ class PathUpdate:
             # A whole local update learns about two directions, and none where the taper shuts it out.
             learned: Array | float = 2 * power * taper.max(axis=0)
         else:
-            gain, anomalies = global_analysis(anomalies, signal)
-            log_density, learned = evidence_and_freedom(signal, innovation)
-            learned *= INFLATED_SHARE
+            directions = Directions.of(signal)
+            gain, anomalies = directions.analysis(anomalies)
+            log_density, learned = directions.log_density(innovation), INFLATED_SHARE * directions.learned
         anomalies = np.sqrt(1 + learned / (n - 1)) * (rotate(anomalies, rng) if is_last else anomalies)
         return np.hsplit(mean + innovation @ gain + anomalies, len(past.parts)), log_density
 

@@ -19,6 +19,7 @@ from ccdm_runner.filters.adaptive.path_update import PathUpdate
 from ccdm_runner.filters.adaptive.prospects import Budget, mean_share
 from ccdm_runner.filters.adaptive.tempering import MOST_STAGES, affordable_power
 from ccdm_runner.filters.protocol import Memory
+from ccdm_runner.numerics.kalman import smaller_gram
 from ccdm_runner.simulation.observation import Observation
 from ccdm_runner.simulation.past import Past
 
@@ -131,6 +132,6 @@ class Revision:
 
 def _first_share(signal: Array, stages: int) -> float:
     """The first stage's share of the likelihood, such that each stage shrinks the leading directions by one factor."""
-    gram = signal.T @ signal if signal.shape[1] <= len(signal) else signal @ signal.T
+    gram = smaller_gram(signal)
     sharpness = max(float((gram**2).sum() / max(np.trace(gram), 1e-300)), 1e-6)
     return math.expm1(math.log1p(sharpness) / stages) / sharpness

@@ -6,22 +6,19 @@ import functools
 import itertools
 import os
 import statistics
-import sys
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
-from typing import Any
 
-from ccdm_runner.errors import ModelError
 from ccdm_runner.inference.checking.trials import Outcome, Subject, Trial, run_trial
+from ccdm_runner.inference.progress import long_work_bar
+from ccdm_runner.inference.whole_runs import awaiting
 from ccdm_runner.loop.driver import Progress
 from ccdm_runner.simulation.forecast import Portable
 
 # A run is timed on its first cycles, or on fewer if they are dear. The very first pays for imports, and does not count.
 TIMED_CYCLES, FEWEST_TIMED_CYCLES, TIMED_SECONDS = 12, 2, 1.0
-# Seconds between two showings of the progress, on a terminal and in a log.
-REFRESH_ON_TERMINAL, REFRESH_IN_LOG = 0.2, 30.0
 
 
 class _TimedEnough(Exception):
@@ -40,18 +37,14 @@ class Schedule:
     def __call__(self, trials: Sequence[Trial]) -> list[Outcome]:
         if not self.say:
             return self._performed(trials, lambda trial, cycles: None)
-        from tqdm import tqdm
-
         cost = functools.cache(self._seconds_of_cycle)
         seconds = {trial: cost(trial.n, trial.kind == "adaptive") for trial in trials}
         totals = [len(self.subject.values) * seconds[trial] for trial in trials]
         self.say(self._announcement(trials, max(sum(totals) / self._workers(), *totals)))
         self._has_begun = True
-        refresh = REFRESH_ON_TERMINAL if sys.stderr.isatty() or "ipykernel" in sys.modules else REFRESH_IN_LOG
         form = "checking {percentage:3.0f}%|{bar:30}| {elapsed} so far, {remaining} left"
         # The bar gets a little slack, so that the rounding of its many steps cannot take it past its end.
-        options: dict[str, Any] = {"mininterval": refresh, "maxinterval": 2 * refresh, "delay": refresh, "smoothing": 0}
-        with tqdm(total=1.000001 * sum(totals), bar_format=form, leave=False, **options) as bar:
+        with long_work_bar(form, total=1.000001 * sum(totals), smoothing=0) as bar:
             return self._performed(trials, lambda trial, cycles: bar.update(cycles * seconds[trial]))
 
     def _performed(self, trials: Sequence[Trial], advance: Callable[[Trial, int], object]) -> list[Outcome]:
@@ -63,15 +56,10 @@ class Schedule:
             self.executor.submit(_on_worker, task, trial): trial for trial in sorted(trials, key=lambda one: -one.n)
         }
         outcomes = {}
-        try:
+        with awaiting(futures):
             for future in as_completed(futures):
                 outcomes[futures[future]] = future.result()
                 advance(futures[future], len(self.subject.values))
-        except BrokenExecutor as broken:
-            raise ModelError("A worker died, from a crash in the model or for lack of memory.") from broken
-        finally:
-            for future in futures:
-                future.cancel()
         return [outcomes[trial] for trial in trials]
 
     def _in_series(self, trial: Trial, advance: Callable[[Trial, int], object]) -> Outcome:

@@ -87,12 +87,9 @@ class Fit:
 
     def plot_fit(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The data against the fitted model's forecasts, and the states. It is also saved, given a path."""
-        from ccdm_runner.report.fit import draw_fit
+        from ccdm_runner.inference.plotting import draw_result
 
-        series, states = self._case.given, self._states
-        future, smoothed = (part.columns if part else None for part in (states.future, states.smoothed))
-        parts = states.history.columns, future, smoothed
-        return draw_fit(series.clock, series.names, self.result.state_names, *parts, Path(path) if path else None)
+        return draw_result(self.result, Path(path) if path else None, "The fitted model and the data")
 
     def to_arviz(self) -> Any:
         """One chain and the data. It holds only `effective_draws` draws, so that ArviZ's errors are about right."""

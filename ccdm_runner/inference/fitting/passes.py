@@ -10,7 +10,7 @@ from ccdm_runner.data.series import Series
 from ccdm_runner.errors import Diverged, InputError, MissingInput, ModelError
 from ccdm_runner.inference.fitting.additive import AdditiveNoise
 from ccdm_runner.inference.fitting.case import Case
-from ccdm_runner.loop.cycle import LARGEST_STATE, Loop
+from ccdm_runner.loop.cycle import Loop, require_finite
 from ccdm_runner.loop.densities import (
     MOST_NUMBERS,
     REPEATS,
@@ -44,7 +44,7 @@ class Effort(NamedTuple):
     stated: bool
 
 
-class Run(NamedTuple):
+class ScoredRun(NamedTuple):
     #: The log-likelihood of each stretch of the record. All are -inf if the run failed.
     terms: Array
     #: How often one member was moved over one interval.
@@ -61,7 +61,7 @@ def stretch_starts(rows: int) -> Array:
     return np.unique(np.geomspace(1, rows + 1, STRETCHES, endpoint=False).astype(int)) - 1
 
 
-def run_at(case: Case, series: Series, values: Array, effort: Effort, seed: int) -> Run:
+def run_at(case: Case, series: Series, values: Array, effort: Effort, seed: int) -> ScoredRun:
     loop = case.loop_at(values, seed, **({} if effort.stated else {"log_likelihood": None}))
     walk = _FilterPass(loop, effort) if effort.method == "filter" else _ParticlePass(loop, effort)
     starts, failure = stretch_starts(len(series.values)), ""
@@ -75,7 +75,7 @@ def run_at(case: Case, series: Series, values: Array, effort: Effort, seed: int)
     except (InputError, ModelError, Diverged, np.linalg.LinAlgError) as error:
         failure = "" if isinstance(error, _Impossible) else str(error)
         terms = np.full(len(starts), -np.inf)
-    return Run(terms, walk.simulations, failure, walk.has_spread, float(np.mean(walk.tests or 0)))
+    return ScoredRun(terms, walk.simulations, failure, walk.has_spread, float(np.mean(walk.tests or 0)))
 
 
 class _Impossible(Diverged):
@@ -154,8 +154,7 @@ class _ParticlePass(_Pass):
             moved = forecast.members
             if forecast.sources is not None and isinstance(log_weights, np.ndarray):
                 log_weights = log_weights[forecast.sources] - np.logaddexp.reduce(log_weights[forecast.sources])
-        if not (np.vdot(moved, moved) < LARGEST_STATE or np.abs(moved).max() < LARGEST_STATE):
-            raise Diverged("The members are no longer finite.")
+        require_finite(moved)
         if domain.periods is not None and (moved < 0).any():
             self._domain = domain = loop.domain(moved, {})
         needs_rounding = len(domain.integers) and (moved[:, domain.integers] % 1).any()

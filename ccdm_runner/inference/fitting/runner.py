@@ -6,15 +6,15 @@ a fit that was killed, or that is given a larger budget, starts again and reads 
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
-from ccdm_runner.errors import ModelError
 from ccdm_runner.inference.fitting.case import Case
-from ccdm_runner.inference.fitting.passes import Effort, Run, run_at
+from ccdm_runner.inference.fitting.passes import Effort, ScoredRun, run_at
+from ccdm_runner.inference.whole_runs import awaiting
 from ccdm_runner.simulation.forecast import Portable
 from ccdm_runner.simulation.threads import on_threads
 
@@ -26,7 +26,7 @@ Outcome = TypeVar("Outcome")
 class Entry(NamedTuple):
     point: Array
     effort: Effort
-    run: Run
+    run: ScoredRun
 
 
 class BudgetSpent(Exception):
@@ -49,7 +49,7 @@ class Runner:
     def entries(self) -> list[Entry]:
         return self._ledger[: self.count]
 
-    def runs(self, points: Array, effort: Effort) -> list[Run]:
+    def runs(self, points: Array, effort: Effort) -> list[ScoredRun]:
         """At points (m, d) in normal scores."""
         first, end = self.count, self.count + len(points)
         if end > self.budget:
@@ -82,17 +82,12 @@ class Runner:
             yield from (on_threads(1, function, *task) for task in tasks)
             return
         size = len(tasks) // TASKS + 1
-        futures = []
-        try:
+        futures: list[Future[Any]] = []
+        with awaiting(futures):
             for start in range(0, len(tasks), size):
                 futures.append(self._executor.submit(_on_worker, Portable(function), tasks[start : start + size]))
             for future in futures:
                 yield from future.result()
-        except BrokenExecutor as broken:
-            raise ModelError("A worker died, from a crash in the model or for lack of memory.") from broken
-        finally:
-            for future in futures:
-                future.cancel()
 
 
 def _on_worker(work: Portable, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
-from ccdm_runner.data.series import Row
 from ccdm_runner.errors import Diverged, MissingInput, ModelError
 from ccdm_runner.filters.climatology import Climatology
 from ccdm_runner.inference import smoothing
@@ -18,11 +17,10 @@ from ccdm_runner.inference.fitting.case import Case
 from ccdm_runner.inference.fitting.runner import Runner
 from ccdm_runner.inference.fitting.sampling import Sample
 from ccdm_runner.inference.recording import RecordingTracker, with_data_labels
-from ccdm_runner.inference.result import Result
-from ccdm_runner.inference.smoothing.estimates import Smoothed
+from ccdm_runner.inference.result import Result, result_of
 from ccdm_runner.loop.collectors import FinishedCycle, ensemble_metrics
 from ccdm_runner.loop.cycle import Loop, State
-from ccdm_runner.loop.driver import Progress
+from ccdm_runner.loop.driver import Progress, forecast_from
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.preflight import trial_members
 from ccdm_runner.model import periods
@@ -127,12 +125,7 @@ def _run(
             tracker.feed(series.rows())
             end, future = tracker.progress, None
             if wanted.forecast and not end.stopped_by:
-                times = series.clock.beyond(wanted.forecast).tolist()
-                ahead = RecordingTracker(
-                    loop, Progress(end.state, History(len(times))), series.clock, p, [keep], 0, False
-                )
-                ahead.feed(Row(time, np.full(p, np.nan)) for time in times)
-                future = ahead.progress
+                future = forecast_from(loop, end, series.clock.beyond(wanted.forecast), p, [keep])
             if stopped_by := (future or end).stopped_by:
                 raise stopped_by
             past, warnings = end.history.columns, list(end.model_warnings or ())
@@ -158,10 +151,9 @@ def _pooled(case: Case, loop: Loop, runs: list[_Kept], wanted: Wanted, is_single
     def states(parts: list[Array], k: int) -> dict[str, Any]:
         members = np.concatenate([part[k] for part in parts])
         marginals = Marginals(members, None, state_periods)
-        record = {"mean": marginals.mean, "sd": np.sqrt(marginals.variance), "replaced": 0, "set_aside": 0}
+        record = {**marginals.moments(), "replaced": 0, "set_aside": 0}
         # A path that the parameters fix may rightly have no spread, which would be taken for a filter's collapse.
         record |= {"spread": math.nan if is_single else math.sqrt(marginals.variance.mean())}
-        record |= dict(zip(("q05", "q95"), marginals.interval90, strict=True))
         return record | ({"members_after": members} if wanted.ensembles else {})
 
     def observed(parts: list[Array], k: int, row: Array, set_aside: Array) -> dict[str, Any]:
@@ -182,8 +174,7 @@ def _pooled(case: Case, loop: Loop, runs: list[_Kept], wanted: Wanted, is_single
 
     def result(made: History, members: list[Array], found: list[str] | None) -> Result:
         last = State(rows, None, np.concatenate([part[-1] for part in members]))
-        tracker = RecordingTracker(loop, Progress(last, made, model_warnings=warnings), clock, p, ())
-        return tracker.result() if found is None else tracker.smoothed_result(Smoothed(made, found))
+        return result_of(loop, Progress(last, made, model_warnings=warnings), clock, found)
 
     members, predicted = ([run.past[name] for run in runs] for name in ("members", "predicted"))
     past = history(1, clock.times, members, lambda k: observed(predicted, k, case.given.values[k], case.set_aside[k]))

@@ -11,8 +11,8 @@ from ccdm_runner.inference.smoothing.trail import Step, Trail
 from ccdm_runner.model import Model
 from ccdm_runner.numerics.circles import nearest_turn, unwrapped
 from ccdm_runner.numerics.local_regression import BLOCK, MOST_LINKS, Links, most_correlated, nearest
-from ccdm_runner.numerics.pairs import Pairs, Scaled
 from ccdm_runner.numerics.piecewise_regression import Regression, draw_piecewise, smallest_piece
+from ccdm_runner.numerics.transitions import Scaled, Transitions
 from ccdm_runner.simulation.coordinates import checked_coordinates, has_coordinates
 from ccdm_runner.simulation.domain import Domain
 from ccdm_runner.weights import effective_size, equally_weighted, resample
@@ -64,7 +64,7 @@ class _Method:
     #: The noise that the filter's updates add as a rule, such as a kernel's. It acts like the model's own.
     ridge: float
 
-    def draw(self, pairs: Pairs, targets: Array, leaps: Array, rng: Generator) -> Array:
+    def draw(self, pairs: Transitions, targets: Array, leaps: Array, rng: Generator) -> Array:
         n, d = targets.shape
         if self.links is None:
             drawn = draw_piecewise(pairs, targets, self.ridge, np.abs(leaps).max(), rng)
@@ -80,13 +80,13 @@ class _Method:
 def _chosen_method(trail: Trail, cycles: int, model: Model, domain: Domain, rng: Generator) -> _Method:
     n, d = trail.n, trail.d
 
-    def sample(count: int) -> Iterator[tuple[Pairs, Step]]:
+    def sample(count: int) -> Iterator[tuple[Transitions, Step]]:
         """The middles of `count` equal stretches of the record."""
         for k in np.unique(1 + ((np.arange(count) + 0.5) * (cycles - 1) / count).astype(int)):
             later = trail.step(k + 1)
             yield _pairs(trail.step(k), later, domain), later
 
-    def sampled_pairs(count: int) -> Iterator[Pairs]:
+    def sampled_pairs(count: int) -> Iterator[Transitions]:
         return (pairs for pairs, _ in sample(count))
 
     links = None
@@ -114,14 +114,14 @@ def _chosen_method(trail: Trail, cycles: int, model: Model, domain: Domain, rng:
     return _Method(links, float(np.median(ridges)))
 
 
-def _residual_shares(pairs: Pairs, links: Links) -> Array:
+def _residual_shares(pairs: Transitions, links: Links) -> Array:
     """The variance (d,) that a regression on all the states leaves, over that which the local one leaves."""
     whole = pairs.weights @ Regression(pairs).residuals() ** 2
     local = links.regression(pairs, ridges=np.zeros(len(whole)))[1]
     return np.where(np.ptp(pairs.before, axis=0) > 0, whole.clip(min=EXACT) / local.clip(min=EXACT), 1)
 
 
-def _leaps(pairs: Pairs, later: Step, domain: Domain) -> Array:
+def _leaps(pairs: Transitions, later: Step, domain: Domain) -> Array:
     """How many deviations (d,) the update moved each state that it took far beyond all the members; else 0.
 
     No member made such a jump, so it is taken as noise of that size. The regression would drag the past along.
@@ -132,19 +132,19 @@ def _leaps(pairs: Pairs, later: Step, domain: Domain) -> Array:
     return np.where(beyond & (np.abs(moved) > LEAP), moved, 0)
 
 
-def _pairs(step: Step, later: Step, domain: Domain) -> Pairs:
+def _pairs(step: Step, later: Step, domain: Domain) -> Transitions:
     """With angles on a line."""
     before, after, weights = step.members[later.sources], later.forecast, step.weights
     if domain.periods is None:
-        return Pairs(before, after, weights)
+        return Transitions(before, after, weights)
     before, after = domain.unwrapped(before, weights), domain.unwrapped(after, weights)
     # An angle that is known less well than its change is cut where its forecast is, so that no pair is torn apart.
     change = unwrapped(before - after, domain.periods, weights)
     follows = change.var(axis=0) < before.var(axis=0)
-    return Pairs(np.where(follows, nearest_turn(before, after + change, domain.periods), before), after, weights)
+    return Transitions(np.where(follows, nearest_turn(before, after + change, domain.periods), before), after, weights)
 
 
-def _beside(states: Array, pairs: Pairs, domain: Domain) -> Array:
+def _beside(states: Array, pairs: Transitions, domain: Domain) -> Array:
     """The states with their angles in the forecast's turn."""
     if domain.periods is None:
         return states

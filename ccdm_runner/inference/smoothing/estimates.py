@@ -59,8 +59,7 @@ def smooth(
             record = {"k": k, "time": times[k - 1], "spread": math.sqrt(smoothed.variance.mean())}
             record |= _against_truth(smoothed, step.truth, estimates)
             if estimates:
-                low, high = smoothed.interval90
-                record |= {"mean": smoothed.mean, "sd": np.sqrt(smoothed.variance), "q05": low, "q95": high}
+                record |= smoothed.moments()
             if write:
                 write(k, times[k - 1], record)
                 record = {name: value for name, value in record.items() if not np.ndim(value)}

@@ -15,15 +15,15 @@ TOO_WIDE = 1.0
 EMPTY = 1e-13
 
 
-class Pairs(NamedTuple):
+class Transitions(NamedTuple):
     #: (n, d): row i of `after` is the forecast of row i of `before`.
     before: Array
     after: Array
     #: (n,), which sum to 1.
     weights: Array
 
-    def chosen(self, rows: Array) -> "Pairs":
-        return Pairs(self.before[rows], self.after[rows], self.weights[rows] / self.weights[rows].sum())
+    def chosen(self, rows: Array) -> "Transitions":
+        return Transitions(self.before[rows], self.after[rows], self.weights[rows] / self.weights[rows].sum())
 
 
 class Scaled(NamedTuple):
