@@ -73,7 +73,7 @@ def metric_of(problem: str) -> str:
 
 def error_columns(group: Group, metric: str) -> dict[str, Any]:
     """The mean and its standard error, or the median where a run diverged."""
-    error, standard_error = group.typical(metric), None if group.count("diverged") else group.mean(metric).error
+    error, standard_error = group.with_error(metric)
     return {"error": error, "error_se": standard_error, "seeds": len(group.scored), "diverged": group.count("diverged")}
 
 

@@ -37,7 +37,7 @@ def draw_against_size(path: Path, curves: dict[str, Curves]) -> None:
                 by_size = zip(*(named[name] for name in filters), strict=True)
                 best = [min(groups, key=lambda group: group.typical(metric)) for groups in by_size]
                 values = [group.typical(metric) for group in best]
-                errors = [0 if group.count("diverged") else group.mean(metric).error or 0 for group in best]
+                errors = [group.with_error(metric).error or 0 for group in best]
                 axes.errorbar(sizes, values, errors, color=colour, marker="o", markersize=3, capsize=2)
                 ends[label] = values[-1]
             axes.set(title=TITLES[problem], xscale="log", yscale="log", xlabel="members", ylabel=ERRORS[metric])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccdm_runner.report.aggregate import Group
 from ccdm_runner.report.style import figure, line_style, shared_legend
-from studies.common import Study, describe_winner, error_cell, error_columns
+from studies.common import Study, describe_winner, error_cell, error_columns, paired_difference
 from studies.published import compare
 
 ADAPTIVE = "filter=adaptive twin.samples_only=true"
@@ -51,6 +51,8 @@ class Point(NamedTuple):
     way: str
     settings: str
     group: Group
+    #: What `adaptive` makes of the same cost in one pass.
+    more_members: Group
 
     @property
     def calls(self) -> float:
@@ -67,16 +69,18 @@ def _equal_costs(study: Study) -> None:
     points = [point for name in PROBLEMS for multiple in SCHEDULES for point in _at_cost(study, name, multiple)]
     header = ["problem", "way", "settings", "calls a cycle"]
     labels = [[point.problem, point.way, point.settings, f"{point.calls:.0f}"] for point in points]
-    rows = [[*cells, error_cell(point.group, "rmse")] for cells, point in zip(labels, points, strict=True)]
-    records = [
-        dict(zip(header, cells, strict=True)) | error_columns(point.group, "rmse")
-        for cells, point in zip(labels, points, strict=True)
-    ]
+    records, rows = [], []
+    for cells, point in zip(labels, points, strict=True):
+        gap = paired_difference(point.group, point.more_members, "rmse")
+        rows.append([*cells, error_cell(point.group, "rmse"), str(gap)])
+        record = dict(zip(header, cells, strict=True)) | error_columns(point.group, "rmse")
+        records.append(record | {"less_more_members": gap.value, "less_more_members_se": gap.error})
     caption = (
         "RMSE over cycles 21 to 120, mean ± standard error over seeds 0 to 9. adaptive has samples only. "
-        "letkf and ienks know R, and are tuned at each cost against the truth, on seeds 1000 and 1001."
+        "letkf and ienks know R, and are tuned at each cost against the truth, on seeds 1000 and 1001. "
+        "Differences are taken seed by seed, at equal cost."
     )
-    study.write("simulator_calls", records, [[*header, "RMSE"], *rows], caption)
+    study.write("simulator_calls", records, [[*header, "RMSE", "less that with more members"], *rows], caption)
     _draw(study, points)
 
 
@@ -110,11 +114,14 @@ def _at_cost(study: Study, name: str, multiple: int) -> list[Point]:
     problem, folder = PROBLEMS[name], f"simulations/{list(PROBLEMS).index(name)}_{multiple}"
     calls = multiple * problem.members
 
-    def reported(way: str, label: str, keys: str, settings: str) -> Point:
-        (group,) = study.means(f"{folder}_{label}", f"{problem.keys} {keys} {settings} seed=paper").groups
-        return Point(name, way, settings.replace("filter.", ""), group)
+    def ten_seeds(label: str, keys: str) -> Group:
+        return study.means(f"{folder}_{label}", f"{problem.keys} {keys} seed=paper").groups[0]
 
-    members = reported("adaptive, more members", "members", ADAPTIVE, f"N={calls}")
+    def reported(way: str, label: str, keys: str, settings: str) -> Point:
+        return Point(name, way, settings.replace("filter.", ""), ten_seeds(label, f"{keys} {settings}"), one_pass)
+
+    one_pass = ten_seeds("members", f"{ADAPTIVE} N={calls}")
+    members = Point(name, "adaptive, more members", f"N={calls}", one_pass, one_pass)
     again = f"N={problem.members} filter.simulations={multiple}"
     way = "adaptive, more simulations"
     points = [members, reported(way, "again", ADAPTIVE, again) if multiple > 1 else members._replace(way=way)]
@@ -122,7 +129,7 @@ def _at_cost(study: Study, name: str, multiple: int) -> list[Point]:
     inflations = f"{TUNING_SEEDS} filter.inflation={'1.02,1.1' if study.tiny else problem.inflations}"
     grid = f"{inflations} filter.radius={'4.0' if study.tiny else problem.radii}"
     group, search = study.tuned(f"{folder}_letkf", f"{problem.keys} filter=letkf N={calls}", grid)
-    points.append(Point(name, "letkf", f"N={calls} {describe_winner(search)}", group))
+    points.append(Point(name, "letkf", f"N={calls} {describe_winner(search)}", group, one_pass))
 
     tried = {}
     for lag, iterations in SCHEDULES[multiple][: 1 if study.tiny else None]:
@@ -140,7 +147,7 @@ def _draw(study: Study, points: list[Point]) -> None:
         for axes, (name, problem) in zip(drawing.subplots(1, len(PROBLEMS)), PROBLEMS.items(), strict=True):
             for index, way in enumerate(dict.fromkeys(point.way for point in points)):
                 own = [point for point in points if (point.problem, point.way) == (name, way)]
-                errors, bars = np.array([point.group.mean("rmse") for point in own], dtype=float).T
+                errors, bars = np.array([point.group.with_error("rmse") for point in own], dtype=float).T
                 axes.errorbar([point.calls for point in own], errors, bars, capsize=2, label=way, **line_style(index))
             axes.set(title=name, xscale="log", yscale="log", xlabel="simulator calls a cycle", ylabel="RMSE")
             calls = [multiple * problem.members for multiple in SCHEDULES]

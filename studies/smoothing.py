@@ -145,8 +145,8 @@ def table_smoothing(study: Study) -> None:
         for n, target in targets.items():
             command = f"{keys} filter=adaptive twin.samples_only=true {study.sizes(str(n))} seed=paper smooth=true"
             (group,) = study.means(f"smoothing/{index}_N{n}", command).groups
-            lost = f" ({diverged} diverged, and not smoothed)" if (diverged := group.count("diverged")) else ""
-            errors = {"filter": group.mean("rmse"), "smoother": group.mean("smoothed_rmse")}
+            lost = f" (medians: {diverged} diverged)" if (diverged := group.count("diverged")) else ""
+            errors = {"filter": group.with_error("rmse"), "smoother": group.with_error("smoothed_rmse")}
             add(keys + lost, n, "RMSE", target, **errors, coverage90=group.mean("smoothed_coverage90"))
 
     study.write(

@@ -67,6 +67,10 @@ class Group:
         value = self.median(metric) if self.count("diverged") else self.mean(metric).value
         return math.nan if value is None else value
 
+    def with_error(self, metric: str) -> Mean:
+        """`typical`, with the standard error where it is a mean."""
+        return Mean(self.typical(metric), None if self.count("diverged") else self.mean(metric).error)
+
     def cell(self, metric: str) -> str:
         """`typical` as a table shows it."""
         if not self.count("diverged") or (median := self.median(metric)) is None:

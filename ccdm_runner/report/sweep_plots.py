@@ -59,9 +59,8 @@ def curves_against_size(means: Means) -> dict[str, list[Group]]:
 
 
 def _point(group: Group, metric: str) -> tuple[int, float, float | None]:
-    value = group.typical(metric)
-    error = None if group.count("diverged") else group.mean(metric).error
-    return group.settings["N"], value if np.isfinite(value) else np.nan, error
+    value, error = group.with_error(metric)
+    return group.settings["N"], value if value is not None and np.isfinite(value) else np.nan, error
 
 
 def plot_against_size(axes: Axes, curves: Mapping[str, Sequence[Group]], metric: str) -> None:
