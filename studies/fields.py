@@ -14,12 +14,13 @@ LOST_RMSE = 0.1
 #: The problem, its usual and its tiny d, and the search for `letkf`.
 COMPARISONS = {
     "l96": ("system=l96 N=20", 1000, 30, "filter.inflation=1.06,1.08,1.11 filter.radius=3.0,4.0,6.0"),
-    "flow": ("system=flow N=20 burn_in=50", 4096, 576, "filter.inflation=1.02,1.05,1.1 filter.radius=5.0,7.0,9.0"),
+    "flow": ("system=flow N=20 burn_in=50", 4096, 576, "filter.inflation=1.02,1.05,1.1 filter.radius=2.5,3.5,5.0,7.0"),
 }
 TINY_SEARCH = "filter.inflation=1.05 filter.radius=3.0,4.0"
 CAPTION = (
     "Means ± standard errors over seeds 0 to 9, and seed 0 alone at a million states. "
-    "letkf is tuned on the true error of seed 1000. A difference is adaptive's RMSE less letkf's, seed by seed."
+    "letkf is tuned on the true error of seeds 1000 and 1001. "
+    "A difference is adaptive's RMSE less letkf's, seed by seed."
 )
 
 
@@ -54,7 +55,7 @@ def comparisons(study: Study) -> Iterator[Finding]:
     for name, (problem, d, tiny_d, grid) in COMPARISONS.items():
         keys, grid = (f"{problem} d={tiny_d}", TINY_SEARCH) if study.tiny else (f"{problem} d={d}", grid)
         (ours,) = study.means(f"fields/{name}", f"{keys} filter=adaptive seed=paper").groups
-        tuned, search = study.tuned(f"fields/{name}_letkf", f"{keys} filter=letkf", f"{grid} seed=1000")
+        tuned, search = study.tuned(f"fields/{name}_letkf", f"{keys} filter=letkf", f"{grid} seed=[1000,1001]")
         yield from _scores(keys, "adaptive", ours)
         yield from _scores(keys, f"letkf, {describe_winner(search)}", tuned)
         if (difference := paired_difference(ours, tuned, "rmse")).value is not None:

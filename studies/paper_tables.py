@@ -39,7 +39,7 @@ def table(study: Study, problem: str) -> None:
     metric, first = metric_of(problem), groups[0]
     caption = (
         f"{metric.upper()}, mean ± standard error over {len(first.runs)} seeds, "
-        f"with the {study.sampler} sampler; the lowest in bold."
+        f"with the {study.sampler} sampler; the best in bold."
     )
     if problem != "l63":
         _write_beside_the_paper(study, problem + suffix, groups, metric, caption)
