@@ -1,0 +1,72 @@
+"""The README's figures and claims, held to the committed tables."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+HEADLINES = " ".join((ROOT / "README.md").read_text().split("## Headline figures")[1].split("\n## ")[0].split())
+
+
+def table(name):
+    return pd.read_csv(ROOT / "outputs/tables" / f"{name}.csv")
+
+
+def one(frame, **labels):
+    (row,) = frame[(frame[list(labels)] == pd.Series(labels)).all(axis=1)].itertuples()
+    return row
+
+
+def figures_of_the_tables():
+    """Each as the README writes it."""
+    ccdm = one(table("l96_d20"), N=100, filter="ccdm")
+    adaptive = one(table("fair"), problem="l96_d20", N=100, filter="adaptive")
+    miss = one(table("problems_targets"), problems="standard", target="miss at N=1000: geometric mean ≤ 0.1")
+    fields, million = table("fields"), "l96_ensf, d=1,000,000"
+    speed = table("speed")
+    gains = [
+        speed.ratio[speed.work.str.contains(f"filter={name} ")].item().split()[0]
+        for name in ("perturbed_enkf", "letkf")
+    ]
+    return [
+        f"| {ccdm.paper:.3f} | " + " | ".join(f"{row.error:.3f} ± {row.error_se:.3f}" for row in (ccdm, adaptive)),
+        f"typically {float(miss.found):.2f} posterior",
+        f"an RMSE of {one(fields, problem=million, measure='rmse').value:.3f}",
+        f"in {one(fields, problem=million, measure='peak GB').value:.1f} GB",
+        "run {:.0f} and {:.0f} times".format(*map(float, gains)),
+    ]
+
+
+def test_the_figures_are_those_of_the_tables_and_there_is_no_other():
+    rest = HEADLINES
+    for figure in figures_of_the_tables():
+        assert figure in rest
+        rest = rest.replace(figure, "")
+    assert re.findall(r"\d+\.\d+", rest) == []
+
+
+@pytest.mark.parametrize("problem", ["l96_d10", "l96_d20"])
+@pytest.mark.parametrize("size", [100, 1000])
+def test_adaptive_is_level_with_the_best_tuned_kalman_filter_or_ahead(problem, size):
+    assert "level with the best tuned Kalman filter on Lorenz-96, or ahead of it, at N=100 and 1000" in HEADLINES
+    adaptive = one(table("fair"), problem=problem, N=size, filter="adaptive")
+    assert pd.isna(adaptive.behind) or adaptive.behind <= 2 * adaptive.behind_se
+    assert adaptive.diverged == 0
+
+
+def test_with_twenty_members_adaptive_is_ahead_on_the_longer_ring_only():
+    at_twenty = table("fair").query("N == 20")
+    others = at_twenty.query("problem == 'l96_d20' and filter != 'adaptive'")
+    assert (others.behind > 2 * others.behind_se).all()
+    adaptive, letkf = (one(at_twenty, problem="l96_d10", filter=name) for name in ("adaptive", "letkf"))
+    assert pd.isna(letkf.behind)
+    assert f"At N=20 it is ahead for d=20, and {adaptive.behind / letkf.error:.0%} behind for d=10" in HEADLINES
+
+
+def test_adaptive_is_behind_ccdm_on_the_papers_lorenz63():
+    assert "behind `ccdm` at N=500" in HEADLINES
+    adaptive, ccdm = (one(table("fair"), problem="l63", N=500, filter=name) for name in ("adaptive", "ccdm"))
+    assert pd.isna(ccdm.behind)
+    assert adaptive.behind > 2 * adaptive.behind_se
