@@ -38,7 +38,7 @@ def table_adaptive(study: Study) -> None:
             label = f"{keys} N={group.settings['N']}"
             found += [Finding(label, "adaptive", score, group) for score in (metric, "coverage90")]
     # With 100 states a wide radius loses track only now and then, which takes several seeds to see.
-    grid = "seed=range(1000,1005) filter.inflation=1.02,1.04,1.07 filter.radius=3.0,5.0,8.0"
+    grid = "seed=range(1000,1005) filter.inflation=1.02,1.04,1.07 filter.radius=2.0,3.0,5.0,8.0"
     group, search = study.tuned("adaptive/letkf", "system=l96 d=100 N=40 filter=letkf", grid)
     found.insert(2, Finding("system=l96 d=100 N=40", f"letkf, {describe_winner(search)}", "rmse", group))
 

@@ -114,16 +114,20 @@ def _heat_maps(study: Study, name: str, runs: list[StoredRun], cycles: slice) ->
 
 
 def _first_state(study: Study, name: str, runs: list[StoredRun], cycles: slice) -> None:
-    with figure(study.figure(name), 9, 6) as drawing:
-        for axes, run in zip(drawing.subplots(3, sharex=True, sharey=True), runs, strict=True):
-            truth, mean, spread = (_field(run, "estimate", suffix)[cycles, 0] for suffix in ("true", "mean", "sd"))
-            k = cycles.start + 1 + np.arange(len(mean))
+    truth = _field(runs[0], "estimate", "true")[cycles, 0]
+    observed = _field(runs[0], "predicted", "observed")[cycles, 0]
+    k = cycles.start + 1 + np.arange(len(truth))
+    with figure(study.figure(name), 9, 7) as drawing:
+        top, *panels = drawing.subplots(4, sharex=True, height_ratios=[2, 3, 3, 3])
+        top.plot(k, np.arctan(truth), "k--", linewidth=1)
+        top.plot(k, observed, ".", color=GREEN, label="observations")
+        top.set(title="the observations", ylabel="arctan x₁")
+        for axes, run in zip(panels, runs, strict=True):
+            mean, spread = (_field(run, "estimate", suffix)[cycles, 0] for suffix in ("mean", "sd"))
+            axes.sharey(panels[0])
             axes.fill_between(k, mean - spread, mean + spread, color=BLUE, alpha=0.25, linewidth=0)
             axes.plot(k, mean, color=BLUE, label="mean ± one standard deviation")
             axes.plot(k, truth, "k--", linewidth=1, label="truth")
-            axes.plot(
-                k, _field(run, "predicted", "observed")[cycles, 0], ".", color=GREEN, label="observations of arctan x₁"
-            )
             axes.set(title=run.config["filter"]["name"], ylabel="x₁")
         axes.set_xlabel("cycle")
         shared_legend(drawing)

@@ -28,7 +28,8 @@ from ccdm_runner.store.run_folder import CHECKPOINT
 LARGE_FOR_ODE = 20_000
 ODE_NOTE = (
     "The ODE's time grows as N², and that of filter.sampler=exact as N. Their errors differ: exact draws from the "
-    "kernel mixture itself, and the ODE starts from N(0, sigma_max²), which only approximates the noised mixture."
+    "kernel mixture itself, and the paper's start of the ODE, N(0, sigma_max²), pulls the members towards the middle "
+    "of their range. filter.sampler=ode_mixture is the ODE without that pull."
 )
 
 
