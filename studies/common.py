@@ -98,7 +98,7 @@ def with_score(run: StoredRun, name: str, value: float) -> StoredRun:
 
 def reference_of(run: StoredRun, reference: str, copy: int = 0) -> list[Compressed]:
     """The posterior after each cycle of the run's twin experiment."""
-    settings = Settings(**run.settings | {"reference": reference})
+    settings = replace(Settings(**run.settings), reference=reference)
     problem = build_problem(settings)
     return load_reference(settings, problem.model, problem.rows(), copy)
 

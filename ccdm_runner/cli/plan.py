@@ -128,7 +128,9 @@ def _execution(configs: list[Config]) -> Execution:
                 f"{key} takes one value, even in a sweep, but would be both {configs[0][key]} and {other[key]}."
             )
     values = {key: configs[0][key] for key in EXECUTION_KEYS}
-    return Execution(**values | {"out": None if values["out"] is None else str(values["out"])})
+    if values["out"] is not None:
+        values["out"] = str(values["out"])
+    return Execution(**values)
 
 
 def _for_each_size_and_seed(config: Config) -> list[Config]:

@@ -15,7 +15,7 @@ from ccdm_runner.weights import normalised
 
 def ranked(fits: Sequence[StoredFit]) -> list[dict[str, Any]]:
     """A record for each finished fit, the best of each set of data first. One that has not converged has no rank."""
-    by_data = defaultdict(list)
+    by_data: dict[str, list[dict[str, Any]]] = defaultdict(list)
     for fit in fits:
         if fit.summary:
             by_data[fit.content["values"]].append(fit.summary | {"fit": str(fit.folder)})

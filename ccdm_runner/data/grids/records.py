@@ -213,7 +213,8 @@ def _where(dataset: Any, options: ReadOptions) -> Any:
         labels = [_text(value) for value in values.tolist()]
         kept = np.isin(labels, wanted)
         if values.dtype.kind in "iuf":
-            kept = np.isclose(values[:, None], [float(one) for one in wanted if _is_number(one)], atol=0).any(axis=1)
+            numbers = [float(one) for one in wanted if _is_number(one)]
+            kept = np.asarray(np.isclose(values[:, None], numbers, atol=0).any(axis=1))
         if not kept.any():
             raise InputError(f"No {name} is {listing(wanted)}. There are: {listing(labels)}.")
         dataset = dataset.isel({dataset[name].dims[0]: kept})

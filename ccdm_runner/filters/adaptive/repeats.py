@@ -45,7 +45,7 @@ def kernel_log_likelihood(repeats: Array, values: Array) -> Array:
     # Among many components each says little, so it varies slowly from member to member, while their errors add up.
     sharing = min(int(sum(density.noise for density in found) / TOLERATED_NOISE), n // 5, 5 * (len(found) - 1))
     if sharing > 1:
-        densities = sum(densities[column] for column in _alike(repeats, sharing).T) / sharing
+        densities = np.asarray(sum(densities[column] for column in _alike(repeats, sharing).T)) / sharing
     # A member with no draw nearby is unlikely, but so few draws cannot show it to be impossible.
     logs = np.log(densities + densities.mean(axis=0) / (count * n) + 1e-300)
     return logs @ [density.power for density in found] + sum(density.shift for density in found)
