@@ -32,17 +32,18 @@ def table_published(study: Study) -> None:
 
 def compare(study: Study, name: str, listed: dict[str, dict[str, float]]) -> None:
     """Write the table `name`. `listed` has each experiment's settings with their scores."""
-    records, rows = [], [["experiment", "settings", "RMSE", "seeds", "published", "difference"]]
+    records, rows = [], [["experiment", "settings", "RMSE", "median", "seeds", "published", "difference"]]
     for experiment, scores in listed.items():
         for index, (keys, score) in enumerate(scores.items()):
             (group,) = study.means(f"{name}/{experiment}_{index}", f"experiment={experiment} seed=paper {keys}").groups
-            columns = error_columns(group, "rmse")
+            columns = error_columns(group, "rmse") | {"median": group.median("rmse")}
             records.append({"experiment": experiment, "settings": keys, **columns, "published": score})
             rows.append(
                 [
                     experiment,
                     keys,
                     error_cell(group, "rmse"),
+                    f"{columns['median']:.3f}",
                     str(columns["seeds"]),
                     str(score),
                     f"{columns['error'] / score - 1:+.0%}",
@@ -52,5 +53,6 @@ def compare(study: Study, name: str, listed: dict[str, dict[str, float]]) -> Non
         name,
         records,
         rows,
-        "RMSE after burn-in, mean ± standard error, beside the score that DAPPER 1.7.1 lists.",
+        "RMSE after burn-in, mean ± standard error, beside the score that DAPPER 1.7.1 lists. "
+        "A mean far above the median holds runs that lost track. The difference is that of the mean.",
     )
