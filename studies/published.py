@@ -36,7 +36,8 @@ def compare(study: Study, name: str, listed: dict[str, dict[str, float]]) -> Non
     for experiment, scores in listed.items():
         for index, (keys, score) in enumerate(scores.items()):
             (group,) = study.means(f"{name}/{experiment}_{index}", f"experiment={experiment} seed=paper {keys}").groups
-            columns = error_columns(group, "rmse") | {"median": group.median("rmse")}
+            columns = error_columns(group, "rmse")
+            columns["median"] = group.median("rmse")
             records.append({"experiment": experiment, "settings": keys, **columns, "published": score})
             rows.append(
                 [
