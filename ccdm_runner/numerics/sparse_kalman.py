@@ -17,6 +17,9 @@ from ccdm_runner.numerics.neighbours import Pairs
 
 # These shifts give the root to nine digits, for observations up to a million times sharper than the forecast.
 SHIFTS, LARGEST_EIGENVALUE = 32, 1e12
+# A compiled loop gives up its vector instructions, and so rounds differently, if its arrays happen to lie close
+# together in memory. This many spare numbers on both sides of each keep the results the same in every call.
+MARGIN = 128
 
 
 def sparse_analysis(
@@ -58,16 +61,22 @@ def _analyse(
     tolerance: float,
 ) -> None:
     """Update the anomalies `rows` (d, n) in place, and fill in `changes` (d,). Plain loops compile fastest."""
+
+    def scratch(size: int) -> Array:
+        return np.empty(size + 2 * MARGIN)[MARGIN:-MARGIN]
+
     d, n = rows.shape
     most = 0
     for state in range(d):
         most = max(most, starts[state + 1] - starts[state])
     depth = min(n, most + 1)
-    near, basis, product, pull = np.empty((most + 3, n)), np.empty((depth, n)), np.empty(n), np.empty(n)
+    near, basis = scratch((most + 3) * n).reshape(most + 3, n), scratch(depth * n).reshape(depth, n)
+    product, pull = scratch(n), scratch(n)
     # The LDLᵀ factors of T + shift: T's off-diagonal, 1 / D, and the solution of L y = e₁. The last shift is 0.
     count = len(shifts) + 1
-    couplings, inverses, forward = np.empty(depth), np.empty((depth, count)), np.empty((depth, count))
-    all_shifts, solution = np.zeros(count), np.empty(count)
+    inverses, forward = scratch(depth * count).reshape(depth, count), scratch(depth * count).reshape(depth, count)
+    couplings, all_shifts, solution = scratch(depth), scratch(count), scratch(count)
+    all_shifts[-1] = 0.0
     for s in range(count - 1):
         all_shifts[s] = shifts[s]
 
