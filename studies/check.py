@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ccdm_runner import check, read_observations
 from ccdm_runner.checking.examination import examine
@@ -20,14 +19,13 @@ from ccdm_runner.store.files import write_text
 from studies.common import Study
 from studies.problems import STANDARD, Problem, scores
 from studies.problems.judging import fingerprint
+from studies.stored import Record
 
 SIZES = (10, 50, 200, 1000)
 # The check was designed on seeds of 100 and up.
 SEED = 0
 BAD_MISS, GOOD_MISS = 1.0, 0.15
 EXAMPLE, EXAMPLE_N = Path(__file__).parents[1] / "examples/epidemic", 30
-
-Record = dict[str, Any]
 
 
 def table_check(study: Study) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import statistics
-import subprocess
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -11,8 +10,8 @@ from typing import Any
 from ccdm_runner.parallel import map_tasks, open_executor
 from ccdm_runner.report.aggregate import Group, Mean
 from ccdm_runner.store import fingerprints
-from ccdm_runner.store.files import write_text
 from studies.common import Study, error_cell, error_columns
+from studies.stored import Record, printed_by, stored
 
 DAPPER_SCRIPT = Path(__file__).with_name("published_dapper.py")
 #: The row that is far from its listed score, and that DAPPER therefore runs too.
@@ -85,19 +84,18 @@ def compare(study: Study, name: str, listed: dict[str, dict[str, float]], dapper
 
 def _errors_in_dapper(study: Study, python: str, group: Group) -> list[float]:
     """DAPPER's RMSE at the settings of each of our runs. A run is kept until the script changes."""
-    folder = study.outputs / "runs" / "published" / f"dapper_{fingerprints.of_files([DAPPER_SCRIPT])}"
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = study.outputs / "runs" / "published" / "dapper"
     with open_executor("process", study.workers) as executor:
         return map_tasks(partial(_error_in_dapper, python, folder), [run.settings for run in group.runs], executor)
 
 
 def _error_in_dapper(python: str, folder: Path, settings: Mapping[str, Any]) -> float:
     values = settings["N"], settings["filter"]["inflation"], settings["K"], settings["burn_in"], settings["seed"]
-    path = folder / "N{}_inflation{}_K{}_burn_in{}_seed{}.txt".format(*values)
-    if not path.exists():
-        words = [os.path.abspath(python), "-m", f"studies.{DAPPER_SCRIPT.stem}", *map(str, values)]
-        printed = subprocess.check_output(words, stdin=subprocess.DEVNULL, text=True, cwd=DAPPER_SCRIPT.parents[1])
-        error = float(printed.split()[-1])
-        write_text(path, f"{error}\n")
+
+    def run() -> Record:
+        error = float(printed_by(python, f"studies.{DAPPER_SCRIPT.stem}", *values).split()[-1])
         print(f"DAPPER, seed {settings['seed']}: RMSE {error:.3f}", flush=True)
-    return float(path.read_text())
+        return {"rmse": error}
+
+    path = folder / "N{}_inflation{}_K{}_burn_in{}_seed{}.json".format(*values)
+    return stored(path, fingerprints.of_files([DAPPER_SCRIPT]), run)["rmse"]

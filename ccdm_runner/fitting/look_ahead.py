@@ -100,13 +100,14 @@ class _Pilot:
         forecast = members.reshape(self.ensembles, PILOT_MEMBERS, -1)
         weights, _ = clipped(observation.log_likelihood(members).reshape(self.ensembles, -1), PILOT_SIZE)
         kept = resample_each_in_order(forecast, weights, rng)
-        centre, present = kept.mean(axis=1, keepdims=True), ~np.isnan(observation.row)
+        centre = kept.mean(axis=1, keepdims=True)
         draws = observation.model.observe(kept.reshape(members.shape), observation.time, rng)
-        errors = np.nan_to_num((draws - observation.row)[:, present]).reshape(*weights.shape, -1)
+        errors = np.nan_to_num(draws[:, observation.present] - observation.values).reshape(*weights.shape, -1)
         errors /= np.where((spread := errors.std(axis=1, keepdims=True)) > 0, spread, np.inf)
-        before, memory["anomalies"] = memory.get("anomalies", np.zeros_like(kept)), kept - centre
+        before = memory.get("anomalies", np.zeros_like(kept))
+        anomalies = memory["anomalies"] = kept - centre
         self.rows[observation.time] = _Row(
-            centre, _Regression.of(before, forecast - centre), _Regression.of(kept - centre, errors)
+            centre, _Regression.of(before, forecast - centre), _Regression.of(anomalies, errors)
         )
         return Update(kept.reshape(members.shape), {"log_likelihood": 0.0})
 

@@ -13,8 +13,8 @@ from ccdm_runner import Fit, fit
 from ccdm_runner.runs.model_file import load_model
 from studies.fit import references
 from studies.fit.files import files_of, functions_of
+from studies.stored import Record
 
-Record = dict[str, Any]
 TINY_ROWS, TINY_RUNS = 4, 50
 USUAL = {"miss": 0.2, "sd_error": 0.2}
 

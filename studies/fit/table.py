@@ -3,7 +3,6 @@
 import json
 import os
 import statistics
-import subprocess
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -18,12 +17,12 @@ from ccdm_runner.parallel import map_tasks, open_executor
 from ccdm_runner.report.formats import TextTable
 from ccdm_runner.report.style import figure, line_style, shared_legend
 from ccdm_runner.store import fingerprints
-from ccdm_runner.store.files import write_text
 from studies.common import Study
 from studies.fit import coverage, problems, references
 from studies.fit.files import files_of
-from studies.fit.problems import SETTINGS, Record, Setting
+from studies.fit.problems import SETTINGS, Setting
 from studies.fit.references import Reference
+from studies.stored import Record, printed_by, stored
 
 SEEDS, DATA_SETS, SMALL_BUDGET = 5, 100, 200
 LEAST_COVERED, MOST_COVERED = 84, 96
@@ -75,25 +74,20 @@ class Work:
         return name
 
     def done(self) -> dict[str, Record]:
-        folder, found = self._study.outputs / "runs" / "fit", {}
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, (_, stamp) in self._waiting.items():
-            if (path := folder / f"{name}.json").is_file() and (stored := json.loads(path.read_text()))[
-                "stamp"
-            ] == stamp:
-                found[name] = stored
-        missing = [(folder / f"{name}.json", *self._waiting[name]) for name in self._waiting if name not in found]
+        folder = self._study.outputs / "runs" / "fit"
+        tasks = [
+            (folder / f"{name}.json", stamp, partial(_timed, name, work))
+            for name, (work, stamp) in self._waiting.items()
+        ]
         with open_executor("process", self._study.workers) as executor:
-            made = map_tasks(lambda task: _stored(*task), missing, executor)
-        return found | {path.stem: record for (path, *_), record in zip(missing, made, strict=True)}
+            return dict(zip(self._waiting, map_tasks(lambda task: stored(*task), tasks, executor), strict=True))
 
 
-def _stored(path: Path, work: Callable[[], Record], stamp: str) -> Record:
+def _timed(name: str, work: Callable[[], Record]) -> Record:
     started = time.process_time()
     record = work()
-    record = {"stamp": stamp, "seconds": time.process_time() - started} | record
-    write_text(path, json.dumps(record))
-    print(f"{path.stem}: {record['seconds']:.1f} s", flush=True)
+    record = {"seconds": time.process_time() - started} | record
+    print(f"{name}: {record['seconds']:.1f} s", flush=True)
     return record
 
 
@@ -138,8 +132,8 @@ def table_fit(study: Study) -> None:
     done = work.done()
 
     def scored(problem: str, found: Sequence[Record], has_answer: bool = True) -> list[Record]:
-        stored = done.get(f"{problem}_reference")
-        answer = Reference(**stored["reference"]) if stored else references.published(problem)
+        computed = done.get(f"{problem}_reference")
+        answer = Reference(**computed["reference"]) if computed else references.published(problem)
         return [one | (references.scores(one, answer) if has_answer else {}) for one in found]
 
     records = []
@@ -174,11 +168,7 @@ def _fit(study: Study, setting: Setting, seed: int) -> Record:
 
 
 def _peer(python: str, peer: str, *arguments: object) -> Record:
-    words = [os.path.abspath(python), "-m", f"studies.fit.peers.{peer}", *map(str, arguments)]
-    ended = subprocess.run(words, capture_output=True, text=True, cwd=Path(__file__).parents[2])
-    if ended.returncode:
-        raise SystemExit(f"{' '.join(words)} failed:\n{ended.stderr}")
-    return json.loads(ended.stdout)
+    return json.loads(printed_by(python, f"studies.fit.peers.{peer}", *arguments))
 
 
 def _medians(problem: str, method: str, fits: Sequence[Record], targets: Mapping[str, float] = {}) -> Record:

@@ -1,23 +1,20 @@
 """The runs behind the table: each is made once, and stored until the code or its problem changes."""
 
-import json
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ccdm_runner.parallel import open_executor
 from ccdm_runner.store import fingerprints
-from ccdm_runner.store.files import write_text
 from studies.problems.judging import exact_scores, filtered, fingerprint, scores
 from studies.problems.problem import Problem, bootstrap
 from studies.problems.real import RealSeries
-
-Record = dict[str, Any]
+from studies.stored import Record, stored
 
 
 class Trial(NamedTuple):
@@ -61,7 +58,6 @@ def timed(trial: Trial) -> Record:
 
 def carry_out(measure: Callable[[Trial], Record], trials: Sequence[Trial], folder: Path, workers: int) -> list[Record]:
     """A record for each trial, which says what it was and what `measure` found."""
-    folder.mkdir(parents=True, exist_ok=True)
     code = [fingerprints.of_code(), fingerprints.of_files(sorted(Path(__file__).parent.glob("*.py")))]
     problems = {trial.problem for trial in trials}
     versions = {problem: fingerprints.of_value([*code, fingerprint(problem)]) for problem in problems}
@@ -73,8 +69,9 @@ def carry_out(measure: Callable[[Trial], Record], trials: Sequence[Trial], folde
 
 def _stored(measure: Callable[[Trial], Record], folder: Path, trial: Trial, version: str) -> Record:
     identity = trial._asdict() | {"problem": trial.problem.name}
-    path = folder / "{problem}-{method}-{n}-{seed}.json".format(**identity)
-    if not path.exists() or json.loads(path.read_text())["version"] != version:
+
+    def measured() -> Record:
         with threadpool_limits(1):
-            write_text(path, json.dumps({"version": version, "record": identity | measure(trial)}))
-    return json.loads(path.read_text())["record"]
+            return identity | measure(trial)
+
+    return stored(folder / "{problem}-{method}-{n}-{seed}.json".format(**identity), version, measured)
