@@ -1,6 +1,11 @@
 """The errors that callers are meant to tell apart."""
 
 
+def install_advice(extra: str) -> str:
+    # Without -e, pip would put a copy in place of make's install, which then no longer follows the checkout.
+    return f'In the checkout, run: pip install -e ".[{extra}]"'
+
+
 class InputError(ValueError):
     """A setting, file or model that cannot be used. The message names the cause.
 

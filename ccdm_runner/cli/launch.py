@@ -13,7 +13,7 @@ from ccdm_runner.checks import require_choice
 from ccdm_runner.cli.compose import PRODUCT, hydra_compose
 from ccdm_runner.cli.hydra_app import run_hydra
 from ccdm_runner.cli.plan import Execution
-from ccdm_runner.errors import InputError
+from ccdm_runner.errors import InputError, install_advice
 from ccdm_runner.parallel import in_isolated_processes, open_executor
 from ccdm_runner.runs.run import Run
 from ccdm_runner.runs.sweep import execute_once, record_crash
@@ -36,7 +36,7 @@ def chosen_launcher(words: Sequence[str]) -> str | None:
     require_choice("hydra/launcher", names[0], LAUNCHERS)
     extra = LAUNCHERS[names[0]]
     if not (importlib.util.find_spec("hydra_plugins") and importlib.util.find_spec(PLUGINS[extra])):
-        raise InputError(f'hydra/launcher={names[0]} needs an extra. In the checkout, run: pip install ".[{extra}]"')
+        raise InputError(f"hydra/launcher={names[0]} needs an extra. {install_advice(extra)}")
     if names[0].endswith("slurm") and not shutil.which("sbatch"):
         raise InputError(
             f"hydra/launcher={names[0]} needs Slurm's sbatch, which is not on the PATH.\n"

@@ -120,7 +120,7 @@ class Sample:
     def shortfall(self) -> str | None:
         """What keeps these draws from being final."""
         if self.ess < FINAL_ESS:
-            return f"its effective sample size is {math.floor(self.ess)} of the {FINAL_ESS} that it needs"
+            return f"its runs' effective sample size is {math.floor(self.ess)} of the {FINAL_ESS} that it needs"
         return f"{tail}, so a tail or a ridge may be cut short" if (tail := self.heavy_tail()) else None
 
 

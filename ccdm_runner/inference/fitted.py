@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccdm_runner.errors import install_advice
 from ccdm_runner.estimation import Estimation
 from ccdm_runner.fitting.case import Case
 from ccdm_runner.fitting.draws import Status
@@ -105,7 +106,7 @@ class Fit:
         try:
             import arviz
         except ImportError:
-            raise ImportError('to_arviz needs an extra. In the checkout, run: pip install ".[arviz]"') from None
+            raise ImportError(f"to_arviz needs an extra. {install_advice('arviz')}") from None
         kept, names = self.draws[: max(4, round(self.effective_draws))], self._case.series.names
         values = np.vstack([part.series.values for part in self._case.parts])
         columns = self._case.layout.columns(kept.to_numpy())

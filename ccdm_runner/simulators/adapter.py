@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, end_to_end
-from ccdm_runner.errors import InputError
+from ccdm_runner.errors import InputError, install_advice
 from ccdm_runner.model import listed_names
 from ccdm_runner.simulation.calls import further_arguments
 from ccdm_runner.simulation.inputs import Inputs
@@ -68,9 +68,7 @@ def require_library(module: str, extra: str) -> None:
     try:
         importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
-            f'{extra}() needs the extra {extra}. In the checkout, run: pip install ".[{extra}]"\n({error})'
-        ) from None
+        raise InputError(f"{extra}() needs the extra {extra}. {install_advice(extra)}\n({error})") from None
 
 
 def nearest_names(name: str, known: Collection[str]) -> str:

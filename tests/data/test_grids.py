@@ -237,7 +237,7 @@ def test_a_table_in_a_file_gives_the_same_rows_and_fingerprint(monkeypatch):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r'pip install ".\[netcdf\]"'):
+    with pytest.raises(InputError, match=r'pip install -e ".\[netcdf\]"'):
         from_file()
 
 

@@ -143,7 +143,7 @@ def test_files_that_cannot_run_are_refused(tanks_fmu, tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"Did you mean text\.fmu"):
         fmu("test.fmu")
     monkeypatch.setitem(sys.modules, "fmpy", None)
-    with pytest.raises(InputError, match=r'pip install ".\[fmu\]"'):
+    with pytest.raises(InputError, match=r'pip install -e ".\[fmu\]"'):
         fmu(tanks_fmu())
 
 

@@ -89,7 +89,7 @@ def test_what_sbml_cannot_do_is_refused(monkeypatch):
     with pytest.raises(InputError, match="could not be read as SBML"):
         sbml("text.xml")
     monkeypatch.setitem(sys.modules, "roadrunner", None)
-    with pytest.raises(InputError, match=r'pip install ".\[sbml\]"'):
+    with pytest.raises(InputError, match=r'pip install -e ".\[sbml\]"'):
         sbml(CHAIN)
 
 

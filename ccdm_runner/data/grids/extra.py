@@ -4,11 +4,11 @@ import importlib.util
 import os
 import warnings
 
-from ccdm_runner.errors import InputError
+from ccdm_runner.errors import InputError, install_advice
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 LIBRARIES = ("xarray", "netCDF4")
-INSTALL = 'the extra netcdf, with xarray and netCDF4. In the checkout, run: pip install ".[netcdf]"'
+INSTALL = f"the extra netcdf, with xarray and netCDF4. {install_advice('netcdf')}"
 
 
 def is_xarray(value: object) -> bool:
