@@ -26,7 +26,8 @@ TARGETS = {"lynx": 10, "hymod": 20, "garch": 10, "two_regimes": 10, "nile": 10}
 TARGETS |= {"sea_seasons": 5, "influenza": 5, "theophylline": 5}
 CAPTION = (
     "CPU seconds of one call of fit with default settings, its states included, with seed {seed}. "
-    "Release {release} is stopped after {limit:g} seconds, and the ratio is then a lower bound. "
+    "Release {release} is stopped once {limit:g} seconds have passed and the target is met. "
+    "The ratio is then a lower bound. "
     "It has no `by`, so it gets theophylline's subjects laid end to end."
 )
 
@@ -36,14 +37,15 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=list(TARGETS))
     parser.add_argument("--outputs", type=Path, default=Path("outputs"))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=300, help="CPU seconds after which a fit is stopped")
+    parser.add_argument("--limit", type=float, default=300, help="CPU seconds after which a fit may be stopped")
     options = parser.parse_args()
     table = [["problem", RELEASE, "now", "times as quick", "target"]]
     with tempfile.TemporaryDirectory() as scratch:
         release = _checked_out(Path(scratch))
         for problem in options.problems:
-            before = _timed(release, _files_for_release(problem, release), options.seed, options.limit)
             now = _timed(ROOT, files_of(problem), options.seed, options.limit)
+            limit = max(options.limit, TARGETS[problem] * now["seconds"])
+            before = _timed(release, _files_for_release(problem, release), options.seed, limit)
             table.append(_row(problem, before, now))
             print(*table[-1], sep=" | ", flush=True)
     caption = CAPTION.format(seed=options.seed, release=RELEASE, limit=options.limit)
