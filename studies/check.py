@@ -1,7 +1,6 @@
 """Whether `check` tells good runs from bad ones, on problems whose right answers it never sees."""
 
 import functools
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,11 +14,10 @@ from ccdm_runner.loop.problem import Problem as RunProblem
 from ccdm_runner.parallel import open_executor
 from ccdm_runner.runs.model_file import load_model
 from ccdm_runner.store import fingerprints
-from ccdm_runner.store.files import write_text
 from studies.common import Study
 from studies.problems import STANDARD, Problem, scores
 from studies.problems.judging import fingerprint
-from studies.stored import Record
+from studies.stored import Record, stored
 
 SIZES = (10, 50, 200, 1000)
 # The check was designed on seeds of 100 and up.
@@ -62,20 +60,16 @@ def _records(problem: Problem, sizes: Sequence[int], folder: Path) -> list[Recor
         made.update({one: run_replicate(subject, one) for one in replicates if one not in made})
         return [made[one] for one in replicates]
 
-    folder.mkdir(parents=True, exist_ok=True)
+    def examined(n: int) -> Record:
+        subject = checked_problem(loop, n, problem.observations, problem.times)
+        findings = examine(subject, functools.partial(perform, subject))
+        verdict, own = verdict_of(findings), findings.own
+        miss = math.inf if own.failure else scores(problem, own.columns["mean"], own.columns["sd"]).miss
+        return {"problem": problem.name, "N": n, "miss": miss, **verdict.numbers()}
+
     version = fingerprints.of_value([fingerprints.of_code(), fingerprint(problem), SEED])
     loop = checked_loop(problem.model(), seed=SEED)
-    records = []
-    for n in sizes:
-        stored = folder / f"{problem.name}_N{n}_{version}.json"
-        if not stored.is_file():
-            subject = checked_problem(loop, n, problem.observations, problem.times)
-            findings = examine(subject, functools.partial(perform, subject))
-            verdict, own = verdict_of(findings), findings.own
-            miss = math.inf if own.failure else scores(problem, own.columns["mean"], own.columns["sd"]).miss
-            write_text(stored, json.dumps({"problem": problem.name, "N": n, "miss": miss, **verdict.numbers()}))
-        records.append(json.loads(stored.read_text()))
-    return records
+    return [stored(folder / f"{problem.name}_N{n}.json", version, functools.partial(examined, n)) for n in sizes]
 
 
 def _draw_example(study: Study) -> None:

@@ -14,10 +14,12 @@ Record = dict[str, Any]
 
 def stored(path: Path, stamp: str, work: Callable[[], Record]) -> Record:
     """What `work` gives. It is done again only if the `stamp`, which stands for all that it depends on, has changed."""
-    if not path.is_file() or json.loads(path.read_text()).get("stamp") != stamp:
+    record = json.loads(path.read_text()) if path.is_file() else {}
+    if record.get("stamp") != stamp:
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_text(path, json.dumps({"stamp": stamp} | work()))
-    record = json.loads(path.read_text())
+        write_text(path, text := json.dumps({"stamp": stamp} | work()))
+        # Through JSON, so that a fresh record has the same types as a stored one.
+        record = json.loads(text)
     del record["stamp"]
     return record
 

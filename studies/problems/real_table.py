@@ -8,7 +8,8 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from studies.common import Study
 from studies.problems import REAL
-from studies.problems.trials import Record, Trial, carry_out, scored_exactly
+from studies.problems.trials import Trial, carry_out, scored_exactly
+from studies.stored import Record
 
 SIZES = (100, 1000)
 METHODS = {"adaptive": "from samples", "likelihood": "with the likelihood"}

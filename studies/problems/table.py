@@ -11,7 +11,8 @@ from ccdm_runner.report.formats import Bold
 from studies.common import Study
 from studies.problems import HELD_OUT, STANDARD, Problem
 from studies.problems.real_table import table_real_series, verdict_on_each
-from studies.problems.trials import Record, Trial, carry_out, scored, timed
+from studies.problems.trials import Trial, carry_out, scored, timed
+from studies.stored import Record
 
 SIZES = (50, 200, 1000)
 SEEDS = range(3)
