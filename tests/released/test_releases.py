@@ -130,6 +130,37 @@ def test_a_saved_tracker_goes_on():
     assert tracker.update(1881, [float("nan")]).mean[0] == pytest.approx(1149.8, abs=35)
 
 
+@pytest.mark.parametrize(
+    ("folder", "words", "evidence"),
+    [("fit", "data=decay.csv", "-5.32 ± 0.01"), ("fit_by_flask", "data=flasks.csv by=flask", "-4.20 ± 0.01")],
+)
+def test_a_finished_fit_of_paths_is_kept_as_it_is(command, folder, words, evidence):
+    shutil.copytree(ROOT / "tests/stored/format_2_4f2d285", ".", dirs_exist_ok=True)
+    before = {path: path.read_bytes() for path in Path(folder).iterdir()}
+    repeated = command(f"ccdm-fit model=decay.py {words} plots=false out={folder}")
+    assert "was already finished" in repeated.out and evidence in repeated.out
+    assert {path: path.read_bytes() for path in Path(folder).iterdir()} == before
+    assert evidence in command(f"ccdm-report {folder}").out
+
+
+def test_a_killed_fit_of_paths_goes_on(command):
+    shutil.copytree(ROOT / "tests/stored/format_2_4f2d285", ".", dirs_exist_ok=True)
+    repeated = command("ccdm-fit model=decay.py data=decay.csv plots=false out=killed_fit")
+    assert repeated.status == 0
+    assert "Going on from the 350 runs" in repeated.out
+    finished, now = (pd.read_csv(f"{folder}/parameters.csv") for folder in ("fit", "killed_fit"))
+    assert (abs(now["mean"] - finished["mean"]) < 4 * (finished.mc_error + now.mc_error)).all()
+
+
+def test_a_saved_tracker_of_live_members_goes_on():
+    stored = ROOT / "tests/stored/format_2_4f2d285"
+    model = ccdm_runner.Model(simulator=runpy.run_path(str(stored / "walker.py"))["Walker"], noise_covariance=0.25)
+    with ccdm_runner.Tracker.load(stored / "live_tracker.npz", model) as tracker:
+        assert tracker.time == 4
+        # The release forecast this number. It depends on the members' hidden velocities, which replay must rebuild.
+        assert tracker.forecast([5]).mean[0, 0] == pytest.approx(0.92438653)
+
+
 def test_a_wheel_holds_every_file_and_runs():
     for folder in ("ccdm_runner", "conf"):
         shutil.copytree(ROOT / folder, Path("source", folder), ignore=shutil.ignore_patterns("__pycache__"))

@@ -1,0 +1,76 @@
+format_version: 2
+version: 0.2.0
+fingerprints:
+  model: 479b4c900d9a3af1
+  data: 7855adbf3f4208d1
+  inputs: ''
+  settings: 960720015849e30b
+  method: 2/3
+settings:
+  system: null
+  observation: null
+  twin: null
+  experiment: null
+  filter:
+    name: adaptive
+    draws: 100
+    simulations: 1
+    widen: true
+  N: 100
+  seed: 0
+  d: null
+  K: null
+  burn_in: 0
+  reference: none
+  reference_size: 100000
+  model: decay.py
+  data: decay.csv
+  time: null
+  columns: null
+  dates: null
+  decimal: null
+  encoding: null
+  sheet: null
+  screen: true
+  max_failed: 0.5
+  forecast: 0
+  plots: false
+  estimate: true
+  ensembles: false
+  missing: null
+  header: null
+  where: null
+  names_from: null
+  transpose: false
+  reader: null
+  time_unit: days
+  threads: 1
+  smooth: false
+  parameters: {}
+  inputs: null
+  input_options: {}
+  by: null
+  runs: 17200
+files:
+- draws.csv
+- estimate.csv
+- parameters.csv
+- predicted.csv
+- summary.csv
+values: b9da53edb61ff554
+series: dc0e64d294fc7a01
+summary:
+  system: decay
+  observation: decay.csv
+  d: 1
+  seed: 0
+  fitted_parameters: 2
+  log_evidence: -5.315113721103049
+  log_evidence_se: 0.011698545641282771
+  effective_draws: 525.0961938474228
+  runs: 712
+  failed_runs: 0
+  simulations: 5696
+  method: one member
+  set_aside: 0
+  status: ok

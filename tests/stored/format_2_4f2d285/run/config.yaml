@@ -1,0 +1,51 @@
+format_version: 2
+version: 0.2.0
+fingerprints:
+  code: d823fa1a53f7fb11
+  method: '3'
+  model: 1d8560e49d453362
+  data: 66f89be2c9c3b54d
+  rows: 10
+system: null
+observation: null
+twin: null
+experiment: null
+filter:
+  name: adaptive
+  draws: 100
+  simulations: 1
+  widen: true
+N: 20
+seed: 0
+d: null
+K: null
+burn_in: 0
+reference: none
+reference_size: 100000
+model: model.py
+data: flow.csv
+time: null
+columns: null
+dates: null
+decimal: null
+encoding: null
+sheet: null
+screen: true
+max_failed: 0.5
+forecast: 0
+plots: false
+estimate: true
+ensembles: false
+missing: null
+header: null
+where: null
+names_from: null
+transpose: false
+reader: null
+time_unit: days
+threads: 1
+smooth: false
+parameters: {}
+inputs: null
+input_options: {}
+by: null
