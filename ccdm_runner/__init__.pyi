@@ -12,7 +12,7 @@ from .inference.result import Result as Result
 from .inference.tracker import Tracker as Tracker
 from .inference.verdict import Verdict as Verdict
 from .model import Model as Model
-from .simulation.adapters import external_program as external_program
-from .simulation.adapters import per_member as per_member
+from .simulators.external_program import external_program as external_program
+from .simulators.per_member import per_member as per_member
 
 __version__: str

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import random
 import sys
 from collections.abc import Mapping
 from enum import IntEnum
@@ -73,3 +74,8 @@ def na_as_nan(values: Any) -> Any:
         return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     array = np.asanyarray(values)
     return np.where(sys.modules["pandas"].isna(array), np.nan, array) if array.dtype == object else values
+
+
+def shared_generators() -> tuple[object, object]:
+    """The generators behind `numpy.random.normal`, `random.gauss` and their kin."""
+    return np.random.mtrand._rand, random._inst

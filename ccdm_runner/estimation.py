@@ -15,16 +15,16 @@ import numpy as np
 from ccdm_runner import smoothing
 from ccdm_runner.data.series import Row
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.lifetime import keeping_shared
 from ccdm_runner.loop.collectors import FORECAST, METRICS, Collector, ensembles, estimates
 from ccdm_runner.loop.driver import RunState, forecast_from, through
 from ccdm_runner.loop.history import History
 from ccdm_runner.loop.problem import Problem, Size
-from ccdm_runner.loop.ram import require_memory
-from ccdm_runner.progress import with_bar
-from ccdm_runner.simulation.binding import with_times
-from ccdm_runner.simulation.threads import on_threads
+from ccdm_runner.loop.ram_limit import require_memory
+from ccdm_runner.model.binding import with_times
 from ccdm_runner.smoothing.estimates import OpenWriter, Smoothed, SmoothedCollector
+from ccdm_runner.support.lifetime import keeping_shared
+from ccdm_runner.support.progress import with_bar
+from ccdm_runner.support.threads import on_threads
 
 # A bound on the scalar columns of a history.
 METRICS_PER_CYCLE = 40

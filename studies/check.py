@@ -11,9 +11,9 @@ from ccdm_runner.checking.replicates import Replicate, ReplicateResult, run_repl
 from ccdm_runner.inference.arguments import checked_loop, checked_problem
 from ccdm_runner.inference.verdict import verdict_of
 from ccdm_runner.loop.problem import Problem as RunProblem
-from ccdm_runner.parallel import open_executor
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.store import fingerprints
+from ccdm_runner.support.parallel import open_executor
 from studies.common import Study
 from studies.problems import STANDARD, Problem, scores
 from studies.problems.judging import fingerprint

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ccdm_runner import catalogue
 from ccdm_runner.report.aggregate import Group
 from ccdm_runner.report.formats import Bold
 from ccdm_runner.report.search import GridSearch, find_grid_searches
+from ccdm_runner.support import catalogue
 from studies.common import PROBLEMS, TUNING_SEEDS, Study, error_cell, error_columns, metric_of
 
 GRID = "filter.sigma_x=0.025,0.05,0.1,0.15,0.2 filter.sigma_y=0.25,0.5,0.75,1.0,1.5"

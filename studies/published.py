@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ccdm_runner.parallel import map_tasks, open_executor
 from ccdm_runner.report.aggregate import Group, Mean
 from ccdm_runner.store import fingerprints
+from ccdm_runner.support.parallel import map_tasks, open_executor
 from studies.common import Study, error_cell, error_columns
 from studies.stored import Record, printed_by, stored
 

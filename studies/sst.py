@@ -12,7 +12,7 @@ import numpy as np
 from ccdm_runner import Model, assimilate
 from ccdm_runner.arrays import Array
 from ccdm_runner.report.aggregate import Mean
-from ccdm_runner.simulation.threads import blas_threads
+from ccdm_runner.support.threads import blas_threads
 from studies.common import Study
 
 EXAMPLE = Path(__file__).parents[1] / "examples/sst/model.py"

@@ -7,9 +7,10 @@ import re
 import pytest
 
 import ccdm_runner
-from ccdm_runner import catalogue, filters, simulators
+from ccdm_runner import filters, simulators
 from ccdm_runner.cli.help import run_help
-from ccdm_runner.dotted import flattened
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.dotted import flattened
 from studies.pictures import BLOCK, PAGES, PICTURE, ROOT, run_page
 
 PUBLIC = {name: getattr(module, name) for module in (ccdm_runner, filters, simulators) for name in module.__all__}

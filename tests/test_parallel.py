@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from ccdm_runner import InputError, Model, Tracker, assimilate, check, fit
-from ccdm_runner.parallel import map_tasks
+from ccdm_runner.support.parallel import map_tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

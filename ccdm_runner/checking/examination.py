@@ -23,7 +23,7 @@ from ccdm_runner.estimation import METRICS_ONLY, require_room
 from ccdm_runner.filters.adaptive import Adaptive
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.loop.problem import Problem
-from ccdm_runner.model import periods
+from ccdm_runner.model.declarations import periods
 
 REPEATS = 2
 # Three is the fewest runs whose median outvotes one that lost track. Four times the members halve each one's error.
@@ -101,7 +101,7 @@ class _Larger(NamedTuple):
         return self.reference.scatter(runs) if self.reference else math.inf
 
 
-class _Runs(NamedTuple):
+class _CheckRuns(NamedTuple):
     """All the runs of a check. The user's own is the first of the `same_size`."""
 
     same_size: list[ReplicateResult]
@@ -109,11 +109,13 @@ class _Runs(NamedTuple):
     #: By their size: those of the user's filter, and then any of `adaptive`.
     larger: dict[int, list[ReplicateResult]]
 
-    def of_smoother(self) -> "_Runs":
+    def of_smoother(self) -> "_CheckRuns":
         def each(runs: list[ReplicateResult]) -> list[ReplicateResult]:
             return [run.of_smoother() for run in runs]
 
-        return _Runs(each(self.same_size), each(self.simulated), {n: each(runs) for n, runs in self.larger.items()})
+        return _CheckRuns(
+            each(self.same_size), each(self.simulated), {n: each(runs) for n, runs in self.larger.items()}
+        )
 
 
 def examine(problem: Problem, perform: Performer, smooth: bool = False) -> Findings:
@@ -131,7 +133,9 @@ def examine(problem: Problem, perform: Performer, smooth: bool = False) -> Findi
             *larger,
         ]
     )
-    runs = _Runs(results[: 1 + REPEATS], results[1 + REPEATS : -len(larger)], {GROWTH * n: results[-len(larger) :]})
+    runs = _CheckRuns(
+        results[: 1 + REPEATS], results[1 + REPEATS : -len(larger)], {GROWTH * n: results[-len(larger) :]}
+    )
 
     def measured() -> Findings:
         smoothed = _findings(problem, runs.of_smoother()) if smooth else None
@@ -148,7 +152,7 @@ def examine(problem: Problem, perform: Performer, smooth: bool = False) -> Findi
     return measured()
 
 
-def _findings(problem: Problem, runs: _Runs) -> Findings:
+def _findings(problem: Problem, runs: _CheckRuns) -> Findings:
     (same_size, simulated, _), own, burn_in = runs, runs.same_size[0], problem.burn_in
     first, *further = (_compared(problem, n, results) for n, results in runs.larger.items())
     compared = [first, *(one for one in further if one.reference)]

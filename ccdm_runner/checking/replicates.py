@@ -20,10 +20,10 @@ from ccdm_runner.loop.collectors import Collector, FinishedCycle
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.problem import Problem
-from ccdm_runner.model import restarts
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.definition import restarts
 from ccdm_runner.numerics.marginals import Marginals
-from ccdm_runner.simulation.forecast import Forecaster, one_path
-from ccdm_runner.simulation.observation import draw_observations
+from ccdm_runner.propagation.forecast import Forecaster, one_path
 
 # A spread or a difference below this share of a state's size is rounding error.
 ROUNDING = 1e-12

@@ -14,8 +14,8 @@ from ccdm_runner.checking.replicates import Replicate, ReplicateResult, run_repl
 from ccdm_runner.data.series import Row
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.problem import Problem
-from ccdm_runner.parallel import map_tasks, worker_count
-from ccdm_runner.progress import duration, long_work_bar
+from ccdm_runner.support.parallel import map_tasks, worker_count
+from ccdm_runner.support.progress import duration, long_work_bar
 
 # A run is timed on its first cycles, or on fewer if they are dear. The very first pays for imports, and does not count.
 TIMED_CYCLES, FEWEST_TIMED_CYCLES, TIMED_SECONDS = 12, 2, 1.0

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ccdm_runner.catalogue import NUMBER_GROUPS
 from ccdm_runner.cli.flags import split_flags
-from ccdm_runner.cli.sources import Sources, find_sources
+from ccdm_runner.cli.hydra.sources import Sources, find_sources
 from ccdm_runner.cli.text_values import TEXT_KEYS, text_values
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.catalogue import NUMBER_GROUPS
 
 RUN_DIR, SWEEP_DIR = "hydra.run.dir", "hydra.sweep.dir"
 ALIASES = {"ensemble_size": "N", RUN_DIR: "out", SWEEP_DIR: "out"}
@@ -109,7 +109,7 @@ def _meant_by_file(word: str) -> str:
 
 
 def _values(words: dict[str, str], sweeps: bool, sources: Sources) -> dict[str, list[Any]]:
-    from ccdm_runner.cli import grammar
+    from ccdm_runner.cli.hydra import grammar
 
     with_value = {key: word for key, word in words.items() if word.partition("=")[2]}
     overrides = {

@@ -50,10 +50,10 @@ def _carry_out(arguments: Arguments) -> int:
     from ccdm_runner.checking.examination import examine
     from ccdm_runner.checking.schedule import Schedule
     from ccdm_runner.inference.verdict import verdict_of
-    from ccdm_runner.parallel import open_executor
-    from ccdm_runner.runs.checking import other_run_in, problem_to_check, write_check
-    from ccdm_runner.runs.life_cycle import claim
+    from ccdm_runner.runs.check import other_run_in, problem_to_check, write_check
+    from ccdm_runner.runs.folder.life_cycle import claim
     from ccdm_runner.runs.naming import label
+    from ccdm_runner.support.parallel import open_executor
 
     settings, execution = plan.runs[0], plan.execution
     problem = problem_to_check(settings, plan.data)

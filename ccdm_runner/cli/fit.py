@@ -5,11 +5,11 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ccdm_runner import catalogue
 from ccdm_runner.cli.arguments import Arguments, parse
 from ccdm_runner.cli.exits import SUCCESS, guarded, status_of, warn
 from ccdm_runner.cli.queries import answered
 from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.support import catalogue
 
 if TYPE_CHECKING:
     from ccdm_runner.store.fit_folder import StoredFit
@@ -65,8 +65,8 @@ def _carry_out(arguments: Arguments, runs: int | None) -> int:
         raise InputError("burn_in is not allowed in a fit: the evidence is that of all the rows.")
 
     from ccdm_runner.loop.preflight import try_step
-    from ccdm_runner.parallel import open_executor
-    from ccdm_runner.runs.fitting import execute_fit, fit_job
+    from ccdm_runner.runs.fit import execute_fit, fit_job
+    from ccdm_runner.support.parallel import open_executor
 
     keeps_size = "N" in typed or catalogue.read("ensemble_size/default")["N"] != settings.N
     job = fit_job(settings, plan.data, runs, keeps_size, "filter" in typed or settings.filter["name"] != "adaptive")

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ccdm_runner import catalogue
-from ccdm_runner.checks import suggestion
 from ccdm_runner.errors import InputError
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.validation import suggestion
 
 SWITCHES = ("help", "version", "run", "multirun", "resolve", "shell-completion")
 OPTIONS = ("cfg", "info", "package", "config-dir", "config-path", "config-name")

@@ -1,7 +1,7 @@
 """The text of --help and --version."""
 
 import ccdm_runner
-from ccdm_runner import catalogue
+from ccdm_runner.support import catalogue
 
 VERSION = f"ccdm-runner {ccdm_runner.__version__}"
 

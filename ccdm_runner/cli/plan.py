@@ -8,22 +8,22 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from ccdm_runner import catalogue
-from ccdm_runner.checks import require_choice, require_flag, require_integer
 from ccdm_runner.cli.arguments import Arguments, Removal
-from ccdm_runner.cli.compose import Choice, Config, expand
-from ccdm_runner.cli.grammar import require_few_runs
-from ccdm_runner.cli.interpolation import interpolated
+from ccdm_runner.cli.hydra.compose import Choice, Config, expand
+from ccdm_runner.cli.hydra.grammar import require_few_runs
+from ccdm_runner.cli.hydra.interpolation import interpolated
 from ccdm_runner.cli.text_values import PATH_KEYS
 from ccdm_runner.data.files import absolute, files_of
 from ccdm_runner.data.options import READ_KEYS
 from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.errors import InputError
-from ccdm_runner.runs.data_files import DataFiles
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.io.data_files import DataFiles
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import identity
 from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store.run_folder import CHECKPOINT, CONFIG
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.validation import require_choice, require_flag, require_integer
 
 LARGE_FOR_ODE = 20_000
 ODE_NOTE = (
@@ -119,7 +119,7 @@ def checked_plan(arguments: Arguments, takes_by: bool = False) -> Plan:
             raise InputError(f"by is for ccdm-run and ccdm-fit. Choose one series instead, as in where={{{by}:...}}.")
         plan = _for_each_series(plan, plots_by_default="plots" not in arguments.values)
     if plan.execution.executor == "mpi":
-        from ccdm_runner.parallel import import_for_mpi
+        from ccdm_runner.support.parallel import import_for_mpi
 
         # A launcher's job would find this out only after its wait in the queue. This import does not start MPI.
         import_for_mpi("mpi4py")

@@ -13,11 +13,11 @@ def answered(command: str, words: Sequence[str], arguments: Arguments, help_text
     elif "version" in arguments.flags:
         print(VERSION)
     elif "shell-completion" in arguments.flags:
-        from ccdm_runner.cli.showing import complete
+        from ccdm_runner.cli.hydra.config_flags import complete
 
         complete(command, words)
     elif arguments.flags.keys() & {"cfg", "info"}:
-        from ccdm_runner.cli.showing import show
+        from ccdm_runner.cli.hydra.config_flags import show
 
         show(arguments)
     else:

@@ -6,14 +6,14 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 
-from ccdm_runner.cli.launch import chosen_launcher, launch
+from ccdm_runner.cli.hydra.launch import chosen_launcher, launch
 from ccdm_runner.cli.plan import Plan
-from ccdm_runner.parallel import open_executor
-from ccdm_runner.progress import with_bar
-from ccdm_runner.runs.folders import PlannedRuns, claim_for_runs
+from ccdm_runner.runs.folder.run_folders import PlannedRuns, claim_for_runs
 from ccdm_runner.runs.run import Run
 from ccdm_runner.runs.sweep import execute_in_parallel, execute_once, gather
 from ccdm_runner.store.run_folder import OVERVIEW, StoredRun, has_content
+from ccdm_runner.support.parallel import open_executor
+from ccdm_runner.support.progress import with_bar
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ import shlex
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ccdm_runner import catalogue
-from ccdm_runner.checks import require_choice
 from ccdm_runner.cli.arguments import WITHOUT_SETTINGS, Arguments, Removal, parse
 from ccdm_runner.cli.exits import RUN_FAILED, SUCCESS, guarded, status_of, warn
 from ccdm_runner.cli.help import TUNE_HELP
 from ccdm_runner.cli.queries import answered
 from ccdm_runner.cli.text_values import as_typed
 from ccdm_runner.errors import InputError
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.validation import require_choice
 
 if TYPE_CHECKING:
     from ccdm_runner.cli.plan import Plan

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_choice, suggestion
 from ccdm_runner.data import calendars
 from ccdm_runner.data.series import TIME_UNITS, Clock, Series, default_names
 from ccdm_runner.data.sheets.cells import listing, matches
 from ccdm_runner.data.sheets.kinds import is_time_name
 from ccdm_runner.data.zones import zone_of
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.validation import require_choice, suggestion
 
 
 def as_series(

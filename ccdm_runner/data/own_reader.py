@@ -5,9 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ccdm_runner.data.grids.cf_time import clock_of, time_name
+from ccdm_runner.data.grids.cf_time import clock_of
 from ccdm_runner.data.grids.decoding import decoded
 from ccdm_runner.data.grids.masking import values_of
+from ccdm_runner.data.grids.time_variable import time_name
 from ccdm_runner.data.sheets.cells import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Column, Source
 from ccdm_runner.data.sheets.kinds import is_time_name
 from ccdm_runner.data.zones import zone_of

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ccdm_runner.checks import suggestion
 from ccdm_runner.data.options import ReadOptions
 from ccdm_runner.data.sheets.cells import Column, comparable, listing, matches, quote
 from ccdm_runner.data.sheets.columns import find_column, find_columns, require_distinct_names, row_indexes
@@ -14,6 +13,7 @@ from ccdm_runner.data.sheets.time_parts import merged
 from ccdm_runner.data.sheets.times import find_time
 from ccdm_runner.data.sheets.zone_column import find_zone_column
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.validation import suggestion
 
 #: The series that a model needs, or a function that chooses them from those that a file has.
 Names = Sequence[str] | Callable[[list[str]], Sequence[str] | None] | None

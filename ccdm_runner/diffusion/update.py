@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.checks import require_choice, require_number
 from ccdm_runner.diffusion.bandwidths import automatic_sigma_x, automatic_sigma_y
 from ccdm_runner.diffusion.normalisation import Range
 from ccdm_runner.diffusion.samplers import ODE_SAMPLERS, SIGMA_MAX, integrate_reverse, noised_mixture, sample_exactly
 from ccdm_runner.diffusion.score import MixtureScore
+from ccdm_runner.support.validation import require_choice, require_number
 from ccdm_runner.weights import effective_size, normalised
 
 # Further out than this the nearest member takes all the weight anyway, and products would overflow.

@@ -9,8 +9,8 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.filters.protocol import ANCESTORS, LEAST_WEIGHT, WEIGHTS, Memory, Update
 from ccdm_runner.observation.drawn import Drawn
 from ccdm_runner.observation.identify import identify
+from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import DEFAULT_BUDGET, NoiseRecord, Sampler
-from ccdm_runner.simulation.observation import Observation
 from ccdm_runner.weights import resample_each_in_order, resample_in_order, reweighted
 
 # Fewer members are repeated up to this many for the observation model, since one pair of draws could agree by chance.

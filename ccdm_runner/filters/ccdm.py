@@ -7,7 +7,7 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.diffusion.update import check_settings, diffusion_update
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.filters.gaussian import KalmanSettings, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.numerics.kalman import global_analysis, rotate
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row
-from ccdm_runner.checks import require_number
 from ccdm_runner.filters.protocol import SearchSpace
 from ccdm_runner.numerics.kalman import whiten
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.support.validation import require_number
 
 
 @dataclass(frozen=True)

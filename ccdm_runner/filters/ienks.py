@@ -11,12 +11,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, mean_row
-from ccdm_runner.checks import require_integer
 from ccdm_runner.filters.gaussian import KalmanSettings, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
 from ccdm_runner.numerics.kalman import rotate
-from ccdm_runner.simulation.observation import Observation
-from ccdm_runner.simulation.trajectories import NUMBERS_PER_SEGMENT, Trajectories
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.propagation.trajectories import NUMBERS_PER_SEGMENT, Trajectories
+from ccdm_runner.support.validation import require_integer
 
 
 class _Precision(NamedTuple):

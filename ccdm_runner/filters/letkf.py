@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, mean_row
-from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.gaussian import KalmanSettings, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
+from ccdm_runner.model.calls import call
+from ccdm_runner.model.coordinates import checked_coordinates
 from ccdm_runner.numerics.kalman import local_analysis, rotate, rotation_for
 from ccdm_runner.numerics.localisation import gaspari_cohn
 from ccdm_runner.numerics.neighbours import Neighbourhoods, Pairs, Places, kept_numbers
 from ccdm_runner.numerics.sparse_kalman import sparse_analysis
-from ccdm_runner.simulation.calls import call
-from ccdm_runner.simulation.coordinates import checked_coordinates
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.support.validation import require_number
 
 HALF_WIDTH_PER_RADIUS = 1.82
 STATES_PER_BLOCK = 64

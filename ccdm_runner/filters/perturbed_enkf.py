@@ -8,7 +8,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator, mean_row
 from ccdm_runner.filters.gaussian import KalmanSettings, signal_and_innovation
 from ccdm_runner.filters.protocol import Memory, Update
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 from typing import ClassVar, NamedTuple, Protocol
 
-from ccdm_runner import catalogue
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import InputError
-from ccdm_runner.memory import Memory as Memory
-from ccdm_runner.model import Model
-from ccdm_runner.simulation.coordinates import has_coordinates
-from ccdm_runner.simulation.observation import Observation
-from ccdm_runner.simulation.trajectories import Trajectories
+from ccdm_runner.model.coordinates import has_coordinates
+from ccdm_runner.model.definition import Model
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.propagation.trajectories import Trajectories
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.filter_memory import Memory as Memory
 
 #: A filter whose members are not equally likely keeps their weights (n,), which sum to 1, under this key of its memory.
 WEIGHTS = "weights"

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.checks import require_number
 from ccdm_runner.filters.protocol import Memory, SearchSpace, Update
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.support.validation import require_number
 from ccdm_runner.weights import for_covariance, normalised, resample, reweighted, strongest_power
 
 # A covariance from fewer members than this would let the ensemble collapse for good.

@@ -5,15 +5,15 @@ more than that: draw parameters from a proposal, and weigh each by its prior tim
 density. The weighted draws are the posterior, and their mean weight is the evidence. The work lies in finding a good
 proposal, and in making each run cheap.
 
-`target.py` divides the package in two. On one side, `case.py` says what is fitted, `likelihood.py` runs the model, and
-`states.py` pools the states. On the other, the samplers know only the target, and `sampling.py` chooses among them:
+`target.py` divides the package in two. On one side, `case.py` says what is fitted, `likelihood/` runs the model, and
+`states/` pools the states. On the other, the samplers know only the target, and `strategy.py` chooses among them:
 
 | to | the model has | module |
 |---|---|---|
-| find the posterior | outputs, being free of process noise | `modes.py` |
-| | anything else | `tempering.py` |
-| draw from it | | `importance.py`, with `surrogates.py` to propose and `draws.py` to judge |
-| do both for many parameters | outputs with Gaussian noise | `many_parameters.py` |
+| find the posterior | outputs, being free of process noise | `search/modes.py` |
+| | anything else | `search/tempering.py` |
+| draw from it | | `sampling/importance.py` |
+| do both for many parameters | outputs with Gaussian noise | `search/many_parameters.py` |
 
-`findings.py` words the warnings.
+`warnings.py` words the warnings.
 """

@@ -1,7 +1,8 @@
 """What is fitted: a model's open parameters, their priors, and the same observed values for every run."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +14,10 @@ from ccdm_runner.data.series import Series
 from ccdm_runner.data.sheets.cells import listing
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.adaptive import Adaptive
-from ccdm_runner.fitting.likelihood import FilterLikelihood
+from ccdm_runner.fitting.likelihood.estimators import FilterLikelihood
 from ccdm_runner.loop.problem import Problem
-from ccdm_runner.simulation.binding import checked_priors
-from ccdm_runner.simulation.priors import Layout, Prior, Value
+from ccdm_runner.model.binding import checked_priors
+from ccdm_runner.model.priors import Layout, Prior, Value
 
 # An ensemble of this many takes 80 MB, and the table of its draws as much.
 MOST_PARAMETERS = 10_000
@@ -59,8 +60,31 @@ class Case:
         return Layout.of(self.priors)
 
 
-def case_of(problem: Problem, parameters: Mapping[str, float] | None, n: int | None, keeps_filter: bool) -> Case:
-    """`parameters` are fixed, and `n` is the size of every run. With `keeps_filter`, each uses the problem's filter."""
+@contextlib.contextmanager
+def naming_series(by: object, label: object) -> Iterator[None]:
+    """Within this, a refusal says which series it is about. It says nothing more if `by` is None."""
+    try:
+        yield
+    except InputError as error:
+        raise error if by is None else InputError(f"In {by} {label}: {error}") from error.__cause__
+
+
+def case_of(
+    problems: Mapping[Any, Problem],
+    by: str | None,
+    parameters: Mapping[str, float] | None,
+    n: int | None,
+    keeps_filter: bool,
+) -> Case:
+    """The fit of independent series of one model, by their labels in the column `by`. Without `by` there is one.
+
+    `parameters` are fixed, and `n` is the size of every run. With `keeps_filter`, each run uses the problem's filter.
+    """
+    cases = {label: _case_of_one(problem, parameters, n, keeps_filter) for label, problem in problems.items()}
+    return next(iter(cases.values())) if by is None else _case_of_several(by, cases)
+
+
+def _case_of_one(problem: Problem, parameters: Mapping[str, float] | None, n: int | None, keeps_filter: bool) -> Case:
     assert problem.open_model and problem.series
     given = {name for name, value in dict(parameters or {}).items() if value is not None}
     fixed = {name: value for name, value in problem.parameters.items() if name in given}
@@ -83,8 +107,7 @@ def case_of(problem: Problem, parameters: Mapping[str, float] | None, n: int | N
     )
 
 
-def case_of_several(by: str, cases: Mapping[Any, Case]) -> Case:
-    """Independent series of one model, by their labels."""
+def _case_of_several(by: str, cases: Mapping[Any, Case]) -> Case:
     (first_label, first), *_ = cases.items()
     for label, case in cases.items():
         for kind in ("state_names", "observed_names"):

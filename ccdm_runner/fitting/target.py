@@ -19,9 +19,9 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.errors import ModelError
-from ccdm_runner.fitting.draws import log_prior
-from ccdm_runner.parallel import map_tasks
-from ccdm_runner.simulation.priors import Layout, Prior
+from ccdm_runner.fitting.sampling.diagnostics import log_prior
+from ccdm_runner.model.priors import Layout, Prior
+from ccdm_runner.support.parallel import map_tasks
 
 # Runs are sent to the workers in at most this many chunks, each with a copy of the model and the data.
 CHUNKS = 32
@@ -75,13 +75,13 @@ class Evaluation(NamedTuple):
 TryOut = Callable[[Estimator, Sequence[int] | None], list[Evaluation]]
 
 
-class Entry(NamedTuple):
+class LedgerEntry(NamedTuple):
     point: Array
     estimator: Estimator
     run: Evaluation
 
 
-class Batch(NamedTuple):
+class EvaluatedPoints(NamedTuple):
     """Points (m, d), their terms (m, blocks), and their outputs where they have any."""
 
     points: Array
@@ -123,7 +123,7 @@ class Likelihood(Protocol):
         """The same with a pilot run, where that may pay at this variance."""
 
 
-class Noise(NamedTuple):
+class RepeatedLikelihoods(NamedTuple):
     """Of an estimator: a pair of log-likelihoods (m, 2) at each of some points."""
 
     pairs: Array
@@ -136,7 +136,7 @@ class Noise(NamedTuple):
         # The largest of a dozen squared Gaussians holds about a third of their sum.
         return float(1.4 * np.sort(halves)[:-1].mean()) if len(halves) > 1 else 0.0
 
-    def improves_on(self, other: "Noise") -> bool:
+    def improves_on(self, other: "RepeatedLikelihoods") -> bool:
         """The better of two unbiased estimators has the higher mean logarithm. One that is steady because it keeps
         missing a mode has the lower."""
         both = np.isfinite(self.pairs).all(axis=1) & np.isfinite(other.pairs).all(axis=1)
@@ -162,7 +162,7 @@ class Target:
         seed: int,
         budget: int,
         executor: Executor | None = None,
-        ledger: list[Entry] | None = None,
+        ledger: list[LedgerEntry] | None = None,
         after_runs: Callable[[float], object] = lambda seconds: None,
     ) -> None:
         self._likelihood, self._priors, self._executor, self._after_runs = likelihood, priors, executor, after_runs
@@ -176,10 +176,10 @@ class Target:
         self._reserved = self._free_points = 0
         #: Runs with outputs, by a digest of the simulator's parameters.
         self._reusable: dict[bytes, Evaluation] = {}
-        self._history: list[tuple[Estimator, Batch]] = []
+        self._history: list[tuple[Estimator, EvaluatedPoints]] = []
 
     @property
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[LedgerEntry]:
         return self._ledger[: self.count]
 
     @property
@@ -231,23 +231,23 @@ class Target:
     def residuals(self, outputs: Array, points: Array) -> Array | None:
         return self._likelihood.residuals(outputs, self.values(points), self.estimator)
 
-    def runs(self, points: Array, estimator: Estimator | None = None) -> Batch:
+    def runs(self, points: Array, estimator: Estimator | None = None) -> EvaluatedPoints:
         """One batch. Points that differ only in what `observe` reads share a run."""
         estimator = estimator or self.estimator
         if estimator == self.estimator and self.has_outputs:
             found = self._shared(points)
         else:
             found = self._evaluated(points, estimator)
-        runs = Batch(points, np.array([run.terms for run in found]), [run.outputs for run in found])
+        runs = EvaluatedPoints(points, np.array([run.terms for run in found]), [run.outputs for run in found])
         if self.dimension <= LEDGER_COORDINATES:
             self._history.append((estimator, runs))
         return runs
 
-    def history(self) -> Batch:
+    def history(self) -> EvaluatedPoints:
         """All that `runs` has given with the present method."""
         parts = [runs for estimator, runs in self._history if estimator.method == self.estimator.method]
         points, terms, outputs = zip(*parts, strict=True)
-        return Batch(np.concatenate(points), np.concatenate(terms), list(itertools.chain(*outputs)))
+        return EvaluatedPoints(np.concatenate(points), np.concatenate(terms), list(itertools.chain(*outputs)))
 
     def runs_at(self, points: Array) -> list[Evaluation | None]:
         """For each point, a run whose outputs hold there, if there has been one."""
@@ -272,11 +272,15 @@ class Target:
                     found[row, entry], missing[row, entry] = (after - outputs[row]) / size, False
         return found
 
-    def noise(self, points: Array, total: Callable[[Array], Array], estimator: Estimator | None = None) -> Noise:
+    def noise(
+        self, points: Array, total: Callable[[Array], Array], estimator: Estimator | None = None
+    ) -> RepeatedLikelihoods:
         """Of `total(terms)`."""
         terms = self.runs(np.repeat(points, 2, axis=0), estimator).terms
         possible = np.isfinite(terms.sum(axis=1))
-        return Noise(np.where(possible, total(np.where(possible[:, None], terms, 0)), -np.inf).reshape(-1, 2))
+        return RepeatedLikelihoods(
+            np.where(possible, total(np.where(possible[:, None], terms, 0)), -np.inf).reshape(-1, 2)
+        )
 
     def reduce_variance(self, points: Array, total: Callable[[Array], Array], is_final: bool = False) -> float:
         """Take dearer estimators until that variance is small enough, or else keep the best. Returns the variance.
@@ -354,7 +358,7 @@ class Target:
 
         def record(_: object, outcome: tuple[list[Evaluation], float]) -> None:
             runs, seconds = outcome
-            self._ledger.extend(map(Entry, marks[self.count - first :], itertools.repeat(estimator), runs))
+            self._ledger.extend(map(LedgerEntry, marks[self.count - first :], itertools.repeat(estimator), runs))
             self.count += len(runs)
             self._after_runs(seconds / len(runs))
 

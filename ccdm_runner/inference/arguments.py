@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner import catalogue
 from ccdm_runner.arrays import Array, na_as_nan
-from ccdm_runner.checks import require_flag, require_integer, require_number
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.records import DatasetReader
 from ccdm_runner.data.intake import as_series, positions_of
@@ -17,14 +15,17 @@ from ccdm_runner.data.series import Series
 from ccdm_runner.errors import InputError
 from ccdm_runner.estimation import Outputs
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.inference.given_inputs import input_tables, named_in
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.problem import Problem, set_up
-from ccdm_runner.model import Model, listed_names
-from ccdm_runner.parallel import require_executor
-from ccdm_runner.simulation.binding import input_names
-from ccdm_runner.simulation.gridded import with_grid
-from ccdm_runner.simulation.input_rows import GivenInputs, gathered
+from ccdm_runner.model.binding import input_names
+from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.definition import Model
+from ccdm_runner.model.grids import with_grid
+from ccdm_runner.model.inputs.from_python import input_tables, named_in
+from ccdm_runner.model.inputs.preparation import GivenInputs, gathered
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.parallel import require_executor
+from ccdm_runner.support.validation import require_flag, require_integer, require_number
 
 
 def checked_problem(

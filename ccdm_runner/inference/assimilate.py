@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from ccdm_runner.checks import require_flag
 from ccdm_runner.errors import ModelError
 from ccdm_runner.estimation import estimate, require_room
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.inference.arguments import checked_loop, checked_outputs, checked_problem
 from ccdm_runner.inference.result import Result, result_of
 from ccdm_runner.loop.preflight import require_correctable
-from ccdm_runner.model import Model
+from ccdm_runner.model.definition import Model
+from ccdm_runner.support.validation import require_flag
 
 
 def assimilate(

@@ -8,12 +8,12 @@ from typing import Any
 
 from ccdm_runner.checking.examination import examine
 from ccdm_runner.checking.schedule import Schedule
-from ccdm_runner.checks import require_flag
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.inference.arguments import checked_loop, checked_problem
 from ccdm_runner.inference.verdict import Verdict, verdict_of
 from ccdm_runner.loop.preflight import require_correctable, try_step
-from ccdm_runner.model import Model
+from ccdm_runner.model.definition import Model
+from ccdm_runner.support.validation import require_flag
 
 
 def check(

@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
-from ccdm_runner.checks import require_flag
 from ccdm_runner.estimation import Outputs, require_room
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.fitting import findings
-from ccdm_runner.fitting.case import Case, case_of, case_of_several
-from ccdm_runner.fitting.likelihood import FIRST_PARTICLES
-from ccdm_runner.fitting.sampling import checked_budget, choose_route
-from ccdm_runner.fitting.states import pooled_states, reserved_runs
-from ccdm_runner.fitting.target import Entry, Target
+from ccdm_runner.fitting.case import Case, case_of
+from ccdm_runner.fitting.likelihood.estimators import FIRST_PARTICLES
+from ccdm_runner.fitting.states.pooling import pooled_states, reserved_runs
+from ccdm_runner.fitting.strategy import checked_budget, choose_strategy
+from ccdm_runner.fitting.target import LedgerEntry, Target
+from ccdm_runner.fitting.warnings import about_outliers, about_priors, about_sampling
 from ccdm_runner.inference.arguments import checked_loop, checked_outputs, checked_problem
 from ccdm_runner.inference.fit_progress import Announce, FitProgress
 from ccdm_runner.inference.fitted import Fit
 from ccdm_runner.inference.result import result_of
 from ccdm_runner.inference.several_series import checked_problems
-from ccdm_runner.lifetime import keeping_shared
 from ccdm_runner.loop.preflight import require_sound_simulator
-from ccdm_runner.model import Model
-from ccdm_runner.parallel import worker_count
-from ccdm_runner.simulation.threads import blas_threads
+from ccdm_runner.model.definition import Model
+from ccdm_runner.support.lifetime import keeping_shared
+from ccdm_runner.support.parallel import worker_count
+from ccdm_runner.support.threads import blas_threads
+from ccdm_runner.support.validation import require_flag
 from ccdm_runner.weights import resample
 
 if TYPE_CHECKING:
@@ -104,8 +104,7 @@ def fit(
     require_flag("progress", progress)
     given = loop, FIRST_PARTICLES if n is None else n, observations, times, time_unit, parameters, inputs
     problems = {None: checked_problem(*given)} if by is None else checked_problems(*given, by)
-    cases = {label: case_of(one, parameters, n, keeps_filter=filter is not None) for label, one in problems.items()}
-    case = cases[None] if by is None else case_of_several(str(by), cases)
+    case = case_of(problems, None if by is None else str(by), parameters, n, keeps_filter=filter is not None)
     for problem in problems.values():
         require_room(loop.filter, problem.size, outputs._replace(ensembles=False))
 
@@ -128,7 +127,7 @@ def fit_case(
     outputs: Outputs,
     executor: Executor | None,
     announce: Announce | None,
-    ledger: list[Entry] | None = None,
+    ledger: list[LedgerEntry] | None = None,
     after_runs: Callable[[], object] = lambda: None,
 ) -> Fit:
     """`ledger` holds the runs of an earlier attempt. New runs are added to it, and `after_runs` is then called.
@@ -146,15 +145,13 @@ def fit_case(
             after_runs()
 
         target = Target(case.likelihood, case.priors, seed, budget, executor, ledger, count_runs)
-        route = choose_route(target, rng := generator(seed, Stream.FIT, 0))
-        progress.expect(min(route.expected_runs, budget), budget)
+        strategy = choose_strategy(target, rng := generator(seed, Stream.FIT, 0))
+        progress.expect(min(strategy.expected_runs, budget), budget)
         with target.reserving(reserved_runs(case, target, outputs)):
-            found = route.carry_out(target, rng, progress.tell)
+            found = strategy.carry_out(target, rng, progress.tell)
         states, simulations, repeated = pooled_states(case, target, found.runs, outputs, executor, progress.tell)
     results = [result_of(part.problem, own) for part, own in zip(case.parts, states, strict=True)]
-    outliers = [
-        findings.about_outliers(part, own.filtered.history) for part, own in zip(case.parts, states, strict=True)
-    ]
+    outliers = [about_outliers(part, own.filtered.history) for part, own in zip(case.parts, states, strict=True)]
     sample, rng = found.sample, generator(seed, Stream.FIT, 3)
     values = target.values(sample.points)
     chosen = rng.permutation(resample(sample.weights, min(DRAWS, MOST_DRAWN_NUMBERS // max(len(labels), 1)), rng))
@@ -172,8 +169,8 @@ def fit_case(
         simulations=sum(entry.run.simulations for entry in target.entries) + simulations,
         method=METHODS[target.estimator.method].format(n=target.estimator.n) + ", guided" * target.estimator.is_guided,
         warnings=[
-            *findings.about_sampling(case, target, found, target.count + repeated),
-            *findings.about_priors(case, found, values),
+            *about_sampling(case, target, found, target.count + repeated),
+            *about_priors(case, found, values),
             *case.about_each([own + result.warnings for own, result in zip(outliers, results, strict=True)]),
         ],
         _case=case,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-from ccdm_runner.progress import duration, long_work_bar
+from ccdm_runner.support.progress import duration, long_work_bar
 
 #: Is given the expected cost in words, and in seconds.
 Announce = Callable[[str, float], object]

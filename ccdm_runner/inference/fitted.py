@@ -11,7 +11,7 @@ import numpy as np
 from ccdm_runner.errors import install_advice
 from ccdm_runner.estimation import Estimation
 from ccdm_runner.fitting.case import Case
-from ccdm_runner.fitting.draws import Status
+from ccdm_runner.fitting.sampling.diagnostics import Status
 from ccdm_runner.inference.result import Result
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import ccdm_runner
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.series import Clock
-from ccdm_runner.model import Model, underlying
+from ccdm_runner.model.definition import Model, underlying
 
 if TYPE_CHECKING:
     from ccdm_runner.data.grids.grid import Grid

@@ -2,20 +2,44 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ccdm_runner.arrays import Array
 from ccdm_runner.data.grids import cf_time
 from ccdm_runner.data.grids.grid import TIME, Grid
 from ccdm_runner.errors import InputError
+from ccdm_runner.inference.columns import OBSERVATION_COLUMNS, STATE_COLUMNS, by_name
 from ccdm_runner.inference.origin import Origin
-from ccdm_runner.inference.result import OBSERVATION_COLUMNS, STATE_COLUMNS, Result, by_name
 from ccdm_runner.report import overview
 
 
-def draw_result(result: Result, path: Path | None, title: str | None = None) -> Figure:
+class Drawable(Protocol):
+    """What the figure reads of a `Result`, whose own methods call this module."""
+
+    @property
+    def times(self) -> Any: ...
+    @property
+    def state_names(self) -> list[str]: ...
+    @property
+    def ensemble(self) -> Array: ...
+    @property
+    def metrics(self) -> Mapping[str, Any]: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def smoothed(self) -> "Drawable | None": ...
+    @property
+    def forecast(self) -> "Drawable | None": ...
+    @property
+    def _grid(self) -> Grid | None: ...
+    @property
+    def _origin(self) -> Origin | None: ...
+
+
+def draw_result(result: Drawable, path: Path | None, title: str | None = None) -> Figure:
     origin = result._origin
     if origin is None or not len(result.times):
         raise InputError("This result holds no cycle of a run, so there is nothing to draw.")
@@ -38,7 +62,7 @@ def draw_result(result: Result, path: Path | None, title: str | None = None) -> 
     return overview.draw_series(tables, title, path)
 
 
-def draw_results(results: Mapping[Any, Result], by: str, path: Path | None) -> Figure:
+def draw_results(results: Mapping[Any, Drawable], by: str, path: Path | None) -> Figure:
     """A panel for each of a fit's series."""
     tables = {
         f"{by} {label}": (_observations(result), _observations(result.forecast) if result.forecast else None)
@@ -48,16 +72,16 @@ def draw_results(results: Mapping[Any, Result], by: str, path: Path | None) -> F
     return overview.draw_each_series(tables, f"The fitted model and the data{part}", path)
 
 
-def _timed(result: Result, columns: Mapping[str, Any]) -> pd.DataFrame:
+def _timed(result: Drawable, columns: Mapping[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame({**columns, "k": result.metrics["k"], "time": result.times})
     return overview.by_cycle(table) if result._origin and result._origin.clock.calendar else table
 
 
-def _states(result: Result) -> pd.DataFrame:
+def _states(result: Drawable) -> pd.DataFrame:
     return _timed(result, by_name(vars(result), result.state_names, STATE_COLUMNS))
 
 
-def _observations(result: Result) -> pd.DataFrame:
+def _observations(result: Drawable) -> pd.DataFrame:
     origin = result._origin
     if origin is None or "observed" not in origin.columns:
         return _timed(result, {})

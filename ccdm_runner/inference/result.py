@@ -1,7 +1,7 @@
 """What `assimilate` and a `Tracker` return, and the tables that are made of a history."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.grids.extra import require_extra
 from ccdm_runner.estimation import Estimation
+from ccdm_runner.inference.columns import OBSERVATION_COLUMNS, STATE_COLUMNS, by_name
 from ccdm_runner.inference.origin import Origin, file_of
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.problem import Problem
@@ -22,25 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ccdm_runner.data.grids.grid import Grid
-
-STATE_COLUMNS = {"mean": "mean", "sd": "sd", "q05": "q05", "q95": "q95", "truth": "true"}
-OBSERVATION_COLUMNS = {
-    "observed": "observed",
-    "predicted_mean": "mean",
-    "predicted_q05": "q05",
-    "predicted_q95": "q95",
-    "observed_set_aside": "set_aside",
-}
-
-
-def by_name(columns: Mapping[str, Array], names: Sequence[str], suffixes: Mapping[str, str]) -> dict[str, Array]:
-    """Columns `NAME_suffix` (K,) from recorded arrays (K, len(names))."""
-    return {
-        f"{name}_{suffix}": columns[recorded][:, index]
-        for index, name in enumerate(names)
-        for recorded, suffix in suffixes.items()
-        if recorded in columns
-    }
 
 
 @dataclass(frozen=True, eq=False)

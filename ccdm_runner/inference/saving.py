@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner import catalogue
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.protocol import Filter
@@ -16,6 +15,7 @@ from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History
 from ccdm_runner.store.checkpoint import load_checkpoint, save_checkpoint
 from ccdm_runner.store.files import Damaged
+from ccdm_runner.support import catalogue
 
 
 def save_progress(

@@ -10,6 +10,7 @@ from ccdm_runner.arrays import Array, rows_by_code
 from ccdm_runner.data.intake import positions_of
 from ccdm_runner.data.sheets.cells import listing, matches, near_duplicates
 from ccdm_runner.errors import InputError
+from ccdm_runner.fitting.case import naming_series
 from ccdm_runner.inference.arguments import checked_problem
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.problem import Problem
@@ -43,15 +44,13 @@ def checked_problems(
 
     problems = {}
     for label, (rows, table) in parts.items():
-        try:
+        with naming_series(by, label):
             own = {name: tables[name] if of is None else _part(of, label) for name, of in split.items()}
             own_times = (
                 None if times is None else (times.take(rows) if hasattr(times, "take") else np.take(times, rows))
             )
             given = own if isinstance(inputs, Mapping) else own[None]
             problems[label] = checked_problem(loop, n, table, own_times, time_unit, parameters, given)
-        except InputError as error:
-            raise InputError(f"In {by} {label}: {error}") from error.__cause__
     return problems
 
 

@@ -14,7 +14,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccdm_runner.checks import require_choice, require_integer
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.grid import Grid
 from ccdm_runner.data.grids.records import one_row
@@ -24,24 +23,26 @@ from ccdm_runner.errors import Diverged, InputError, ModelError
 from ccdm_runner.estimation import Estimation, require_room
 from ccdm_runner.filters.protocol import Filter, require_offered
 from ccdm_runner.inference.arguments import checked_loop, checked_row
-from ccdm_runner.inference.given_inputs import LiveInputs, live_inputs
 from ccdm_runner.inference.live_warnings import kind_of, warn_caller
 from ccdm_runner.inference.result import Estimate, Result, result_of
 from ccdm_runner.inference.saving import describe_filter, filter_version, load_progress, restore_filter, save_progress
+from ccdm_runner.introspection.observed_places import located
 from ccdm_runner.loop.collectors import METRICS
 from ccdm_runner.loop.cycle import Loop, State
 from ccdm_runner.loop.driver import RunState, advance, forecast_from
 from ccdm_runner.loop.history import History
 from ccdm_runner.loop.preflight import require_correctable, trial_members
 from ccdm_runner.loop.problem import Problem, set_up
-from ccdm_runner.model import Model, listed_names, restarts
-from ccdm_runner.simulation.binding import NO_INPUTS, parameter_values, unsupplied, with_parameters, with_times
-from ccdm_runner.simulation.gridded import located
-from ccdm_runner.simulation.propagator import Setting
-from ccdm_runner.simulation.threads import on_threads
-from ccdm_runner.simulation.trajectories import earliest_time
+from ccdm_runner.model.binding import NO_INPUTS, parameter_values, unsupplied, with_parameters, with_times
+from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.definition import Model, restarts
+from ccdm_runner.model.inputs.from_python import LiveInputs, live_inputs
+from ccdm_runner.propagation.propagator import Setting
+from ccdm_runner.propagation.trajectories import earliest_time
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.checkpoint import load_checkpoint
+from ccdm_runner.support.threads import on_threads
+from ccdm_runner.support.validation import require_choice, require_integer
 
 # The rows that the checks of a live run look back on: several times the window that shows a loss of track.
 RECENT_ROWS = 100
@@ -295,7 +296,7 @@ class Tracker:
         # The model may have been edited since, so it is audited again.
         tracker._run = run._replace(model_warnings=None)
         if "start_time" in saved:
-            from ccdm_runner.simulation.live.ensemble import LiveMembers
+            from ccdm_runner.propagation.live.members import LiveMembers
 
             setting = Setting(tracker._problem.model, loop.seed, executor, loop.threads)
             state.propagator = LiveMembers.restored(setting, load_checkpoint(path)[1]["live"])

@@ -16,15 +16,17 @@ from ccdm_runner.filters.protocol import ANCESTORS, WEIGHTS, Filter, LooksBack, 
 from ccdm_runner.loop import symptoms
 from ccdm_runner.loop.screening import screen
 from ccdm_runner.loop.set_aside import log_density_of_set_aside
-from ccdm_runner.model import Model, periods
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.declarations import periods
+from ccdm_runner.model.definition import Model
+from ccdm_runner.model.domain import Domain
 from ccdm_runner.numerics.marginals import Marginals
 from ccdm_runner.observation.predictive import row_log_likelihood
+from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import NoiseRecord, Sampler
-from ccdm_runner.simulation.domain import Domain
-from ccdm_runner.simulation.forecast import Forecast, Forecaster
-from ccdm_runner.simulation.observation import Observation, draw_observations
-from ccdm_runner.simulation.propagator import Propagator
-from ccdm_runner.simulation.trajectories import Trajectories, record_interval
+from ccdm_runner.propagation.forecast import Forecast, Forecaster
+from ccdm_runner.propagation.propagator import Propagator
+from ccdm_runner.propagation.trajectories import Trajectories, record_interval
 from ccdm_runner.weights import equally_weighted
 
 # Beyond this, squares and products of members overflow.

@@ -9,13 +9,13 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.series import Clock, Row
 from ccdm_runner.errors import Diverged, ModelError
+from ccdm_runner.introspection.audit import audit
 from ccdm_runner.loop.collectors import FORECAST, Collector, FinishedCycle
 from ccdm_runner.loop.cycle import Loop, State
 from ccdm_runner.loop.health import diagnose
 from ccdm_runner.loop.history import History
-from ccdm_runner.simulation.audit import audit
-from ccdm_runner.simulation.calls import observing
-from ccdm_runner.simulation.threads import blas_threads, on_threads
+from ccdm_runner.model.calls import observing
+from ccdm_runner.support.threads import blas_threads, on_threads
 
 NOTICEABLE_SECONDS = 1.0
 

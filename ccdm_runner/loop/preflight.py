@@ -14,13 +14,13 @@ from ccdm_runner.filters.adaptive import Adaptive
 from ccdm_runner.filters.climatology import Climatology
 from ccdm_runner.filters.protocol import Filter, require_offered
 from ccdm_runner.filters.sir import SIR
+from ccdm_runner.introspection.audit import require_sound
+from ccdm_runner.introspection.observed_places import require_size
 from ccdm_runner.loop.cycle import Loop
-from ccdm_runner.model import Model, restarts, state_names
-from ccdm_runner.simulation.audit import require_sound
-from ccdm_runner.simulation.coordinates import checked_coordinates, has_coordinates
-from ccdm_runner.simulation.forecast import Forecaster
-from ccdm_runner.simulation.gridded import require_size
-from ccdm_runner.simulation.observation import draw_observations
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.coordinates import checked_coordinates, has_coordinates
+from ccdm_runner.model.definition import Model, restarts, state_names
+from ccdm_runner.propagation.forecast import Forecaster
 
 # Few enough to be cheap, and an unlikely d or p, so that a transposed result shows.
 TRIAL_MEMBERS = 7

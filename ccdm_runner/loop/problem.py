@@ -12,16 +12,18 @@ from ccdm_runner.arrays import Stream, generator
 from ccdm_runner.data.grids.grid import Grid
 from ccdm_runner.data.series import Clock, Row, Series, default_names
 from ccdm_runner.errors import InputError
+from ccdm_runner.introspection.observed_places import located
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.preflight import checked_dimensions
-from ccdm_runner.model import Model, are_names, restarts, state_names
-from ccdm_runner.simulation.binding import checked_priors, parameter_values, with_inputs, with_parameters, with_times
-from ccdm_runner.simulation.coordinates import has_coordinates
-from ccdm_runner.simulation.gridded import located, observed_layout
-from ccdm_runner.simulation.input_rows import GivenInputs
-from ccdm_runner.simulation.inputs import Inputs
-from ccdm_runner.simulation.priors import Value
-from ccdm_runner.simulation.unobserved import Gaps
+from ccdm_runner.model.binding import checked_priors, parameter_values, with_inputs, with_parameters, with_times
+from ccdm_runner.model.coordinates import has_coordinates
+from ccdm_runner.model.declarations import are_names
+from ccdm_runner.model.definition import Model, restarts, state_names
+from ccdm_runner.model.grids import observed_layout
+from ccdm_runner.model.inputs.for_measurement import Gaps
+from ccdm_runner.model.inputs.preparation import GivenInputs
+from ccdm_runner.model.inputs.series import Inputs
+from ccdm_runner.model.priors import Value
 
 OTHER_PARAMETERS = 5
 

@@ -18,7 +18,7 @@ SERIES_TOLERANCE = 1e-8
 LONGEST_SERIES = 400
 
 
-class Analysis(NamedTuple):
+class KalmanAnalysis(NamedTuple):
     #: (q, d): an innovation in units of the noise, times this, is the change of the state.
     gain: Array
     #: (n, d): anomalies that have the posterior covariance.
@@ -54,12 +54,12 @@ class Directions(NamedTuple):
         """The degrees of freedom for signal: the trace of KH."""
         return float((1 - 1 / (1 + self.singular**2)).sum())
 
-    def analysis(self, anomalies: Array) -> Analysis:
+    def analysis(self, anomalies: Array) -> KalmanAnalysis:
         """The symmetric square-root update."""
         left, singular, right = self
         projected = left.T @ anomalies
         gain = right.T * (singular / (1 + singular**2) / math.sqrt(len(left) - 1)) @ projected
-        return Analysis(gain, anomalies + left * (1 / np.sqrt(1 + singular**2) - 1) @ projected)
+        return KalmanAnalysis(gain, anomalies + left * (1 / np.sqrt(1 + singular**2) - 1) @ projected)
 
     def log_density(self, innovation: Array) -> float:
         """Of the innovation (q,), less the noise's at 0."""
@@ -79,7 +79,7 @@ def smaller_gram(matrix: Array) -> Array:
     return matrix.T @ matrix if matrix.shape[1] <= len(matrix) else matrix @ matrix.T
 
 
-def global_analysis(anomalies: Array, signal: Array) -> Analysis:
+def global_analysis(anomalies: Array, signal: Array) -> KalmanAnalysis:
     """The symmetric square-root update, in O(n q min(n, q) + (n + q) d min(n, q))."""
     return Directions.of(signal).analysis(anomalies)
 

@@ -21,7 +21,7 @@ MOST_KEPT = 200_000
 OUTLYING = 6.5
 
 
-class _Noise(NamedTuple):
+class _LearnedNoise(NamedTuple):
     in_logarithms: Array
     #: (n, q): what the first generator adds to each member's observation.
     first: Array
@@ -55,7 +55,7 @@ def additive_gaussian(common: CommonRandomNumbers) -> Gaussian | None:
     )
 
 
-def _learned(common: CommonRandomNumbers) -> _Noise | None:
+def _learned(common: CommonRandomNumbers) -> _LearnedNoise | None:
     sampler, record, observation = common.sampler, common.sampler.record, common.sampler.observation
     # A seed's draws must not enter the estimate twice, or their sampling error would stay for the whole run.
     may_keep = record.components is None and observation.values.size * len(sampler.members) <= MOST_KEPT
@@ -83,7 +83,7 @@ def _learned(common: CommonRandomNumbers) -> _Noise | None:
         record.seed, record.components, record.in_logarithms = common.seed, observation.present, in_logarithms
         record.common_noise, record.draws_seen = common_noise, len(sample)
         record.mean, record.covariance = np.zeros(len(mean)), covariance
-    return _Noise(in_logarithms, common_noise[0], covariance)
+    return _LearnedNoise(in_logarithms, common_noise[0], covariance)
 
 
 def _are_rare_counts(values: Array) -> bool:
@@ -103,7 +103,7 @@ def _shifts_agree(common: CommonRandomNumbers, in_logarithms: Array) -> Array:
     return np.abs(difference(first, second)).max(axis=0) <= tolerance
 
 
-def _confirmed(common: CommonRandomNumbers) -> _Noise | None:
+def _confirmed(common: CommonRandomNumbers) -> _LearnedNoise | None:
     """The noise of earlier rows, if this row has it too."""
     record, observation = common.sampler.record, common.sampler.observation
     components, in_logarithms, common_noise = record.components, record.in_logarithms, record.common_noise
@@ -133,4 +133,4 @@ def _confirmed(common: CommonRandomNumbers) -> _Noise | None:
         scatter = fresh.T @ fresh if covariance.ndim == 2 else sums_of_squares(fresh)
         record.mean = mean = mean + len(fresh) / count * mean_row(fresh)
         record.covariance = covariance = covariance + (scatter - len(fresh) * covariance) / count
-    return _Noise(in_logarithms, common_noise[0] - mean, covariance)
+    return _LearnedNoise(in_logarithms, common_noise[0] - mean, covariance)

@@ -11,7 +11,7 @@ from ccdm_runner.observation.drawn import Drawn
 from ccdm_runner.observation.gaussian import with_floor
 from ccdm_runner.observation.normality import covariance_if_correlated
 from ccdm_runner.observation.protocol import MisfitModel, ObservationModel
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
 
 
 def misfit_model(model: ObservationModel) -> MisfitModel:

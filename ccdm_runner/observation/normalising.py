@@ -14,8 +14,8 @@ from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.observation.gaussian import gaussian_log_density
 from ccdm_runner.observation.histogram_density import log_densities
 from ccdm_runner.observation.normality import fits_lognormal_better, gaussian_law, logs_where
+from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import ConstantTests, Sampler
-from ccdm_runner.simulation.observation import Observation
 
 # This many draws at one state give a log density to about 0.05.
 DENSITY_DRAWS = 4800

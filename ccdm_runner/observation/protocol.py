@@ -1,13 +1,10 @@
 """What an observation model offers."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.observation.sampler import Sampler
-
-if TYPE_CHECKING:
-    from ccdm_runner.observation.gaussian import Gaussian
 
 
 class ObservationModel(ABC):
@@ -39,7 +36,7 @@ class ObservationModel(ABC):
         """(n,): the row's log density for each of the forecast's members."""
         return self.forecast_log_likelihood() + self.log_constant()
 
-    def gaussian_form(self) -> "Gaussian | None":
+    def gaussian_form(self) -> "GaussianForm | None":
         """The same model as a function plus Gaussian noise, if it is one. Finding out may take draws."""
         return None
 
@@ -60,3 +57,9 @@ class MisfitModel(Protocol):
 
     def affords(self, calls: int) -> bool:
         """Whether the misfit of other states can be had exactly, so many more times."""
+
+
+class GaussianForm(MisfitModel, Protocol):
+    """A misfit that is exact, and so gives the likelihood too."""
+
+    def forecast_log_likelihood(self) -> Array: ...

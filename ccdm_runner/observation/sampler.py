@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.memory import Record, Stored, stored_array
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 
 #: The most draws for each member in a cycle, unless a filter says otherwise.
 DEFAULT_BUDGET = 100

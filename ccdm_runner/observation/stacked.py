@@ -9,13 +9,13 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, all_finite
 from ccdm_runner.errors import InputError, MissingInput, ModelError
-from ccdm_runner.measurement import NO_VARIANCE, is_default
-from ccdm_runner.model import noise_matrix, periods
+from ccdm_runner.introspection.stand_in_generators import COUNT_LAWS, ScriptedCounts, ScriptedNormals
+from ccdm_runner.model.calls import call
+from ccdm_runner.model.declarations import noise_matrix, periods
+from ccdm_runner.model.gaussian_measurement import NO_VARIANCE, is_default
 from ccdm_runner.numerics.circles import nearest_turn
-from ccdm_runner.simulation.calls import call
-from ccdm_runner.simulation.generators import COUNT_LAWS, ScriptedCounts, ScriptedNormals
-from ccdm_runner.simulation.observation import unusable_log_likelihood
-from ccdm_runner.simulation.stack import Stack
+from ccdm_runner.observation.row import unusable_log_likelihood
+from ccdm_runner.propagation.stack import Stack
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # `observe` is tried this many deviations out on each side, which shows a sensor's limit wherever it matters.

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ccdm_runner.dotted import flattened, varying_keys
 from ccdm_runner.report.formats import TextTable, one_line, plus_minus
 from ccdm_runner.store.names import distinct_names
 from ccdm_runner.store.run_folder import StoredRun
+from ccdm_runner.support.dotted import flattened, varying_keys
 
 TRUTH_METRICS = ("w2", "rmse", "spread", "crps", "coverage90", "smoothed_rmse", "smoothed_coverage90")
 FORECAST_METRICS = ("forecast_score", "forecast_crps", "forecast_coverage90")

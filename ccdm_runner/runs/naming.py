@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ccdm_runner.dotted import flattened
+from ccdm_runner.model.priors import entries_of
 from ccdm_runner.runs.settings import SOURCE_KEYS, Settings, defining
-from ccdm_runner.simulation.priors import entries_of
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.defaults import with_defaults
+from ccdm_runner.support.dotted import flattened
 
 LABEL = re.compile(r".+_N\d+_seed\d+_[0-9a-f]{8}")
 # At up to four bytes a character, this leaves room for the rest in a folder name's 255 bytes.

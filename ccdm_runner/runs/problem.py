@@ -5,8 +5,6 @@ import functools
 from collections.abc import Sequence
 from pathlib import Path
 
-from ccdm_runner import catalogue
-from ccdm_runner.checks import construct
 from ccdm_runner.data.series import Clock, Series, default_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.estimation import Outputs, require_room
@@ -14,12 +12,14 @@ from ccdm_runner.filters.protocol import require_offered
 from ccdm_runner.loop import preflight
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.problem import Problem, Size, set_up
-from ccdm_runner.model import Model, restarts, state_names
-from ccdm_runner.runs.data_files import DataFiles
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.model.definition import Model, restarts, state_names
+from ccdm_runner.model.inputs.preparation import GivenInputs
+from ccdm_runner.runs.io.data_files import DataFiles
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.reference import reference_numbers, require_reference_fits
 from ccdm_runner.runs.settings import Settings
-from ccdm_runner.simulation.input_rows import GivenInputs
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.validation import construct
 from ccdm_runner.systems.sensors import Sensor
 from ccdm_runner.systems.twin import Design, Twin, built_in_twin, samples_only
 

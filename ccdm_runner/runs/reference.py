@@ -12,7 +12,7 @@ from ccdm_runner.data.series import Row
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.sir import SIR
 from ccdm_runner.loop.cycle import Loop
-from ccdm_runner.model import Model
+from ccdm_runner.model.definition import Model
 from ccdm_runner.numerics.compression import Compressed, compress
 from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store import fingerprints
@@ -25,7 +25,7 @@ DEFINING_KEYS = ("system", "observation", "twin", "d", "K", "seed", "reference",
 SHARED_SOURCES = ("runs/reference.py", "numerics/compression.py", "weights.py")
 SOURCES = {
     "converged": (*SHARED_SOURCES, "systems/l63_posterior.py"),
-    "sir": (*SHARED_SOURCES, "filters/sir.py", "loop/cycle.py", "simulation/forecast.py"),
+    "sir": (*SHARED_SOURCES, "filters/sir.py", "loop/cycle.py", "propagation/forecast.py"),
 }
 
 

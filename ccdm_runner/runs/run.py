@@ -20,17 +20,18 @@ from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.loop.summary import summarise
-from ccdm_runner.model import restarts
-from ccdm_runner.runs import field_results, used_inputs
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.model.definition import restarts
+from ccdm_runner.model.inputs import usage
+from ccdm_runner.model.inputs.preparation import GivenInputs
+from ccdm_runner.runs.folder.resume import Checkpointer
+from ccdm_runner.runs.io import field_results
+from ccdm_runner.runs.io.tables import write_tables
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import describe_run, parameter_columns
 from ccdm_runner.runs.problem import build_problem, outputs_of
 from ccdm_runner.runs.reference import load_reference
-from ccdm_runner.runs.resume import Checkpointer
 from ccdm_runner.runs.settings import Settings
-from ccdm_runner.runs.tables import write_tables
 from ccdm_runner.runs.warm_up import warm_up
-from ccdm_runner.simulation.input_rows import GivenInputs
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.files import Damaged, write_records, write_yaml
 from ccdm_runner.store.run_folder import (
@@ -137,7 +138,7 @@ def _config(run: Run, resumed: RunState | None) -> dict[str, Any]:
     if (timed := run.series or run.inputs) and timed.clock.calendar:
         found["calendar"] = timed.clock.calendar
     if run.inputs:
-        found["inputs"] = used_inputs.digest(run.inputs.rows, run.inputs.clock)
+        found["inputs"] = usage.digest(run.inputs.rows, run.inputs.clock)
     return stamps(found) | settings.as_dict()
 
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ccdm_runner import catalogue
-from ccdm_runner.checks import require_choice, require_flag, require_integer, require_number
 from ccdm_runner.data.options import READ_KEYS
 from ccdm_runner.data.series import TIME_UNITS
-from ccdm_runner.dotted import flattened
 from ccdm_runner.errors import InputError
 from ccdm_runner.store.defaults import with_defaults
+from ccdm_runner.support import catalogue
+from ccdm_runner.support.dotted import flattened
+from ccdm_runner.support.validation import require_choice, require_flag, require_integer, require_number
 from ccdm_runner.systems.sensors import Sensor
 
 if TYPE_CHECKING:

@@ -4,15 +4,15 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 
-from ccdm_runner.dotted import flattened, varying_keys
-from ccdm_runner.parallel import in_isolated_processes
-from ccdm_runner.runs.folders import PlannedRuns
-from ccdm_runner.runs.life_cycle import Reuse
-from ccdm_runner.runs.reuse import judge
+from ccdm_runner.runs.folder.life_cycle import Reuse
+from ccdm_runner.runs.folder.reuse import judge
+from ccdm_runner.runs.folder.run_folders import PlannedRuns
+from ccdm_runner.runs.io.series_tables import join_tables
 from ccdm_runner.runs.run import Run, execute, record_failure
-from ccdm_runner.runs.series_tables import join_tables
 from ccdm_runner.store.files import write_records
 from ccdm_runner.store.run_folder import RUNNING, SUMMARY, StoredRun, open_run
+from ccdm_runner.support.dotted import flattened, varying_keys
+from ccdm_runner.support.parallel import in_isolated_processes
 
 
 def execute_once(run: Run, executor: Executor | None = None, show_progress: bool = False) -> None:

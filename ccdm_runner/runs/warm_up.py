@@ -3,8 +3,8 @@
 from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.problem import Problem
+from ccdm_runner.model.coordinates import has_coordinates
 from ccdm_runner.runs.settings import Settings
-from ccdm_runner.simulation.coordinates import has_coordinates
 from ccdm_runner.systems.ar1 import AR1
 from ccdm_runner.systems.sensors import Sensor
 from ccdm_runner.systems.twin import Design, built_in_twin

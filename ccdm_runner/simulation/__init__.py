@@ -1,1 +1,1 @@
-"""Calling a model: checked, in batches, on any executor."""
+"""Keeps an import path that the manual has shown to authors of filters."""

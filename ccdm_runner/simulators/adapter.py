@@ -1,7 +1,7 @@
 """What `fmu`, `sbml` and `bmi` have in common: members made of a simulator's named variables.
 
-Each of them supplies a `Source`, which describes the variables and opens `Instance`s. The rest is here: the checks of
-the names, the random start, the noise, and the parameters and inputs.
+Each of them supplies a `SimulatorSource`, which describes the variables and opens `Instance`s. The rest is here: the
+checks of the names, the random start, the noise, and the parameters and inputs.
 """
 
 import difflib
@@ -16,9 +16,10 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, end_to_end
 from ccdm_runner.errors import InputError, install_advice
-from ccdm_runner.model import listed_names
-from ccdm_runner.simulation.calls import further_arguments
-from ccdm_runner.simulation.inputs import Inputs
+from ccdm_runner.model.adapter import SimulatorAdapter
+from ccdm_runner.model.calls import further_arguments
+from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.inputs.series import Inputs
 
 #: Flat arrays, by the name of their variable.
 Values = dict[str, Array]
@@ -52,7 +53,7 @@ class Instance(Protocol):
     def close(self) -> None: ...
 
 
-class Source(Protocol):
+class SimulatorSource(Protocol):
     #: As messages call it, such as `tank.fmu`.
     label: str
     #: The time that the simulator's own start values are for.
@@ -81,12 +82,12 @@ def nearest_names(name: str, known: Collection[str]) -> str:
     return f"It has: {', '.join(list(known)[:12]) + ', ...' * (len(known) > 12) or 'none'}."
 
 
-class Adapter:
+class Adapter(SimulatorAdapter):
     """A model's `simulator`: calling it makes one member."""
 
     takes_start_time = True
 
-    def __init__(self, source: Source, states: Names, start: ByName, noise: ByName, outputs: Names) -> None:
+    def __init__(self, source: SimulatorSource, states: Names, start: ByName, noise: ByName, outputs: Names) -> None:
         self.source, self.start, self.noise = source, _by_name("start", start), _by_name("noise", noise)
         self.warnings: list[str] = []
         chosen = listed_names("states", states)
@@ -150,7 +151,6 @@ class Adapter:
         return kind(self, self.source.start_time if start_time is None else start_time, values, parameters, inputs)
 
     def unused(self, argument: str, names: Collection[str]) -> dict[str, str]:
-        """Those of these `parameters` or `inputs` that do not reach the simulator, each with the nearest that would."""
         functions = filter(callable, [*self.start.values(), *self.noise.values()])
         if argument == "parameters" and any(argument in further_arguments(function, 1) for function in functions):
             return {}

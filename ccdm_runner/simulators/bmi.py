@@ -10,8 +10,8 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError
-from ccdm_runner.simulation.dependencies import required_file
 from ccdm_runner.simulators.adapter import Adapter, ByName, Names, Values, Variable
+from ccdm_runner.simulators.dependencies import required_file
 
 
 def bmi(
@@ -40,10 +40,10 @@ def bmi(
         raise InputError(f"bmi takes the class itself, so that each member can have an instance. It got {cls!r}.")
     is_text = config is None or (isinstance(config, str) and (not config or "\n" in config))
     given = config if is_text else str(required_file("The configuration", config))
-    return Adapter(_Component(cls, given), states, start, noise, outputs)
+    return Adapter(_BmiSource(cls, given), states, start, noise, outputs)
 
 
-class _Component:
+class _BmiSource:
     def __init__(self, cls: Callable[[], Any], config: Any) -> None:
         self._cls, self._config = cls, config
         # Landlab's wrappers are made at run time, and take the name of what they wrap.
@@ -71,14 +71,14 @@ class _Component:
         finally:
             model.finalize()
 
-    def open(self, time: float, values: Values, inputs: Values) -> "_Instance":
+    def open(self, time: float, values: Values, inputs: Values) -> "_BmiInstance":
         if time < self.start_time and not math.isclose(time, self.start_time):
             raise InputError(
                 f"The clock of {self.label} starts at {self.start_time:g}, after the model's start at {time:g}. "
                 "The data's times must be on that clock."
             )
         with contextlib.ExitStack() as closer:
-            instance = _Instance(self, closer.enter_context(self._initialised()))
+            instance = _BmiInstance(self, closer.enter_context(self._initialised()))
             instance.set(values | inputs)
             if time > self.start_time:
                 # The clock can only be run forward. The start is that of `time`, so it is set again afterwards.
@@ -95,10 +95,10 @@ def _size(model: Any, name: str, kind: np.dtype[Any]) -> int:
         return int(model.get_grid_size(model.get_var_grid(name)))
 
 
-class _Instance:
+class _BmiInstance:
     closer: contextlib.ExitStack
 
-    def __init__(self, component: _Component, model: Any) -> None:
+    def __init__(self, component: _BmiSource, model: Any) -> None:
         self._component, self._model = component, model
 
     def get(self, names: tuple[str, ...]) -> Array:
@@ -131,7 +131,7 @@ class _Instance:
                 f"must lie on its steps of {model.get_time_step():g}, and before its end."
             )
 
-    def copy(self) -> "_Instance":
+    def copy(self) -> "_BmiInstance":
         raise TypeError("The Basic Model Interface has no way to copy a model. Name its states in states=.")
 
     def close(self) -> None:

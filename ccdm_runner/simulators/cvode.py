@@ -7,7 +7,7 @@ from typing import Any
 from fmpy.fmi1 import FMICallException
 from fmpy.sundials import CVodeSolver
 
-from ccdm_runner.simulators.fmu import Unit
+from ccdm_runner.simulators.fmu_description import Unit
 
 # Where the FMU states no tolerance. The solver starts again in each interval, so its errors add up.
 TOLERANCE, MOST_STEPS = 1e-7, 100_000

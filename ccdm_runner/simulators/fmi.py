@@ -16,7 +16,7 @@ from fmpy.fmi1 import FMICallException
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError
 from ccdm_runner.simulators.adapter import Values
-from ccdm_runner.simulators.fmu import Unit, unpacked
+from ccdm_runner.simulators.fmu_description import Unit, unpacked
 
 WARNING, FATAL = 1, 4
 TROUBLE = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
@@ -49,7 +49,7 @@ def _logger(*arguments: Any) -> None:
 _last_callbacks: list[Any] = [None]
 
 
-class _Instance:
+class _FmuInstance:
     def __init__(self, unit: Unit, time: float, values: Values) -> None:
         self._unit, self._time, self._status = unit, time, 0
         #: Parameters and inputs as they were last set, for the next reset.
@@ -166,7 +166,7 @@ class _Instance:
             self._fmu.freeInstance()
 
 
-class CoSimulation(_Instance):
+class CoSimulation(_FmuInstance):
     def __init__(self, unit: Unit, time: float, values: Values) -> None:
         #: The outputs that initialisation does not compute, as the last step left them.
         self._lagging: Values = {}
@@ -247,7 +247,7 @@ class CoSimulation(_Instance):
         return copied
 
 
-class ModelExchange(_Instance):
+class ModelExchange(_FmuInstance):
     """Integrated by CVODE, with the FMU's events. Between calls it is in continuous-time mode."""
 
     def __init__(self, unit: Unit, time: float, values: Values) -> None:

@@ -1,25 +1,17 @@
-"""Functional Mock-up Units of FMI 2 and 3, through FMPy. This reads the description, and `fmi.py` makes the calls.
+"""Functional Mock-up Units of FMI 2 and 3, through FMPy. `fmi.py` makes the calls.
 
 In co-simulation, the standard lets a state be set only before initialisation. So a write resets the instance, and
 initialises it at the present time with the values that it had. An FMU that would lose something by that is run as
 model exchange if it can be, where states may be set at any time.
 """
 
-import contextlib
-import functools
-import math
 import os
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-from ccdm_runner.errors import InputError
-from ccdm_runner.lifetime import Shared
-from ccdm_runner.simulation.dependencies import required_file
-from ccdm_runner.simulators.adapter import Adapter, ByName, Instance, Names, Values, Variable, require_library
-
-NOT_NUMBERS = ("String", "Binary", "Clock")
+from ccdm_runner.simulators.adapter import Adapter, ByName, Instance, Names, Values, require_library
+from ccdm_runner.simulators.dependencies import required_file
+from ccdm_runner.simulators.fmu_description import Unit
 
 
 def fmu(
@@ -45,7 +37,7 @@ def fmu(
         >>> simulator = fmu("tank.fmu", noise={"level": 0.02}, outputs=["outflow"])  # doctest: +SKIP
     """
     require_library("fmpy", "fmu")
-    unit = Unit(required_file("The FMU", path))
+    unit = _FmuSource(required_file("The FMU", path))
     adapter = Adapter(unit, states, start, noise, outputs)
     unit.computed = tuple(name for name in adapter.names if name not in (*adapter.states, *unit.carried))
     # Most discrete variables follow from the states. One that the user reads is likely to be a counter or a mode.
@@ -58,101 +50,8 @@ def fmu(
     return adapter
 
 
-class Unpacked(NamedTuple):
-    folder: str
-    #: Closed members' instances, for new ones. Making one costs as much as many steps.
-    idle: list[Any]
-
-
-@contextlib.contextmanager
-def unpacked(path: Path) -> Iterator[Unpacked]:
-    import fmpy
-
-    with tempfile.TemporaryDirectory(prefix="ccdm-fmu-", ignore_cleanup_errors=True) as folder:
-        fmpy.extract(path, folder)
-        idle: list[Any] = []
-        try:
-            yield Unpacked(folder, idle)
-        finally:
-            for instance in idle:
-                instance.freeInstance()
-
-
-class Unit:
-    def __init__(self, path: Path) -> None:
-        self.label, self.path, self.folder = path.name, path, Shared(functools.partial(unpacked, path))
-        self.description = description = _description(path)
-        self.is_fmi3 = description.fmiVersion.startswith("3")
-        numbers = [variable for variable in description.modelVariables if variable.type not in NOT_NUMBERS]
-        self.declared = {variable.name: variable for variable in numbers}
-        self.declared |= {alias.name: variable for variable in numbers for alias in variable.aliases or ()}
-        self.continuous_states = [unknown.variable.derivative.name for unknown in description.derivatives]
-
-        changing = [one for one in numbers if one.causality in ("local", "output") and one.variability != "constant"]
-        #: What changes in a run and may be given as a start value, and so survives a reset.
-        self.carried = tuple(one.name for one in changing if _takes_start(one))
-        #: What the FMU works out, and the model reads. `fmu` fills it in.
-        self.computed: tuple[str, ...] = ()
-        remembered = [one.name for one in changing if one.variability == "discrete"] + self.continuous_states
-        self.lost_by_reset = [name for name in remembered if self.declared[name].initial != "exact"]
-        self.is_model_exchange = bool(
-            description.modelExchange and (self.lost_by_reset or not description.coSimulation)
-        )
-        self.restarts_on_write = not self.is_model_exchange
-        self.interface = description.modelExchange if self.is_model_exchange else description.coSimulation
-
-        experiment = description.defaultExperiment
-        self.start_time = _number(experiment, "startTime") or 0.0
-        self.tolerance = _number(experiment, "tolerance")
-        self.step = _number(experiment, "stepSize") or _number(self.interface, "fixedInternalStepSize")
-        self.variables = {name: self._variable(one) for name, one in self.declared.items()}
-        # A co-simulation FMU need not list its derivatives. Its states are then the outputs that have a start.
-        with_start = [one.name for one in changing if one.causality == "output" and one.initial == "exact"]
-        self.default_states = self.continuous_states or with_start
-
-    def _variable(self, one: Any) -> Variable:
-        is_state = self.is_model_exchange and one.name in self.continuous_states
-        kind = f"its causality is {one.causality}, its variability {one.variability} and its initial {one.initial}."
-        fixed = f'{kind} FMI lets it be set only if it is exported with initial="exact".'
-        fixed *= not (is_state or _takes_start(one))
-        is_driven = one.causality == "input" or (one.causality == "parameter" and one.variability == "tunable")
-        no_input = f"{kind} FMI lets only inputs and tunable parameters change in a run." * (not is_driven)
-        return Variable(math.prod(one.shape or ()), fixed, fixed, no_input)
-
+class _FmuSource(Unit):
     def open(self, time: float, values: Values, inputs: Values) -> Instance:
         from ccdm_runner.simulators.fmi import CoSimulation, ModelExchange
 
         return (ModelExchange if self.is_model_exchange else CoSimulation)(self, time, values | inputs)
-
-
-def _description(path: Path) -> Any:
-    import fmpy
-
-    try:
-        # Many exporters break small rules of the schema, and their FMUs run all the same.
-        description = fmpy.read_model_description(path, validate=False)
-        platforms = fmpy.supported_platforms(path)
-    except Exception as error:
-        raise InputError(f"{path} could not be read as an FMU: {error}") from None
-    if not description.fmiVersion.startswith(("2", "3")):
-        raise InputError(f"{path.name} is for FMI {description.fmiVersion}. Export it for FMI 2 or 3.")
-    if not (description.coSimulation or description.modelExchange):
-        raise InputError(f"{path.name} offers neither co-simulation nor model exchange. Export it for one of them.")
-    if fmpy.platform not in platforms:
-        binaries = ", ".join(name for name in platforms if name != "c-code")
-        compiling = f" It has its C sources, so this may do: fmpy compile {path.name}" * ("c-code" in platforms)
-        raise InputError(
-            f"{path.name} has no binary for this platform, {fmpy.platform}{f', only for {binaries}' * bool(binaries)}. "
-            f"Export it again for {fmpy.platform}.{compiling}"
-        )
-    return description
-
-
-def _takes_start(variable: Any) -> bool:
-    if variable.variability == "constant" or variable.causality == "structuralParameter":
-        return False
-    return variable.causality == "input" or variable.initial in ("exact", "approx")
-
-
-def _number(element: Any, name: str) -> float | None:
-    return None if (value := getattr(element, name, None)) is None else float(value)

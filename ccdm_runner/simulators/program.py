@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.checks import require_number
 from ccdm_runner.data.sheets.decoding import marked_encoding
 from ccdm_runner.errors import InputError
-from ccdm_runner.simulation.dependencies import beside_model, is_code, record_command, required_file
-from ccdm_runner.simulation.priors import entries_of
-from ccdm_runner.simulation.processes import Ended, run_program
-from ccdm_runner.simulation.program import read_numbers
+from ccdm_runner.model.adapter import SimulatorAdapter
+from ccdm_runner.model.priors import entries_of
 from ccdm_runner.simulators.adapter import nearest_names
+from ccdm_runner.simulators.dependencies import beside_model, is_code, record_command, required_file
+from ccdm_runner.simulators.external_program import read_numbers
+from ccdm_runner.support.run_program import ProgramResult, run_program
+from ccdm_runner.support.validation import require_number
 
 FileName = str | os.PathLike[str]
 
@@ -70,7 +71,7 @@ def program(
     copies = {_place_of(name): required_file("The file", name, or_folder=True) for name in listed}
     if len(copies) < len(listed) or copies.keys() & texts.keys():
         raise InputError("Two of the files and templates would have the same name in the program's folder.")
-    return _Program(_located(command, [*texts, *copies]), texts, copies, read, timeout)
+    return _FileProgram(_located(command, [*texts, *copies]), texts, copies, read, timeout)
 
 
 def _inside(name: FileName) -> Path:
@@ -128,7 +129,7 @@ class _Template:
         return PLACEHOLDER.sub(written, self._text).encode(self._encoding, "surrogateescape")
 
 
-class _Program:
+class _FileProgram(SimulatorAdapter):
     def __init__(
         self,
         words: tuple[str, ...],
@@ -157,8 +158,8 @@ class _Program:
             if not is_kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def unused(self, argument: str, names: Sequence[str]) -> dict[str, str]:
-        """As `Adapter.unused`. A program is given only parameters."""
+    def unused(self, argument: str, names: Collection[str]) -> dict[str, str]:
+        """A program is given only parameters."""
         known = {name.partition("[")[0] for template in self._templates.values() for name in template.names}
         return {name: f"No template has {{{{{name}}}}}." for name in names if name not in known}
 
@@ -188,7 +189,7 @@ class _Program:
             error.add_note(f"{' '.join(self._words)} exited with status 0.{ended.last_words()}")
             raise
 
-    def _result(self, folder: Path, times: Array, ended: Ended) -> Array:
+    def _result(self, folder: Path, times: Array, ended: ProgramResult) -> Array:
         if self._read:
             values = np.array(self._read(folder, times), dtype=float)
         else:

@@ -13,9 +13,9 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.sheets.decoding import marked_encoding
 from ccdm_runner.errors import InputError
-from ccdm_runner.lifetime import Shared
-from ccdm_runner.simulation.dependencies import required_file
 from ccdm_runner.simulators.adapter import Adapter, ByName, Names, Values, Variable, require_library
+from ccdm_runner.simulators.dependencies import required_file
+from ccdm_runner.support.lifetime import Shared
 
 # The solver starts again in each interval, so its errors add up. This is a hundredth of libroadrunner's default.
 RELATIVE_TOLERANCE = 1e-8
@@ -90,11 +90,11 @@ class _Network:
         runner.integrator.relative_tolerance = RELATIVE_TOLERANCE
         return runner
 
-    def open(self, time: float, values: Values, inputs: Values) -> "_Instance":
-        return _Instance(self, time, values | inputs)
+    def open(self, time: float, values: Values, inputs: Values) -> "_SbmlInstance":
+        return _SbmlInstance(self, time, values | inputs)
 
 
-class _Instance:
+class _SbmlInstance:
     def __init__(self, network: _Network, time: float, values: Values) -> None:
         self._network, self._start, self._closer = network, values, contextlib.ExitStack()
         constants = frozenset(network.constants.intersection(values))
@@ -129,10 +129,10 @@ class _Instance:
         self.set(inputs)
         self._runner.oneStep(t0, t1 - t0, True)
 
-    def copy(self) -> "_Instance":
+    def copy(self) -> "_SbmlInstance":
         if self._network.has_events:
             raise TypeError("An SBML model with events cannot be copied. Name its states in states=.")
-        copied, names = _Instance(self._network, self._model.getTime(), self._start), self._network.settable
+        copied, names = _SbmlInstance(self._network, self._model.getTime(), self._start), self._network.settable
         # Compartments come before the concentrations in them.
         copied.set(dict(reversed(list(zip(names, self.get(names)[:, None], strict=True)))))
         return copied

@@ -24,7 +24,7 @@ NUMBER = np.dtype("<f8")
 CHECKSUM_BYTES = 4
 
 
-class Step(NamedTuple):
+class ArchivedCycle(NamedTuple):
     """One cycle of n members and d states."""
 
     #: (n, d): row i is the forecast of row `sources[i]` of the last cycle's members.
@@ -57,7 +57,7 @@ class Archive:
     def keep(self, finished: FinishedCycle) -> Record:
         """A collector, which adds nothing to the history."""
         cycle, n = finished.cycle, self.n
-        step = Step(
+        step = ArchivedCycle(
             forecast=cycle.observation.domain.within_bounds(cycle.forecast.members),
             sources=np.arange(n) if cycle.forecast.sources is None else cycle.forecast.sources,
             members=cycle.state.members,
@@ -79,13 +79,13 @@ class Archive:
             raise OSError(error.errno, error.strerror, place) from None
         return {}
 
-    def step(self, k: int) -> Step:
+    def step(self, k: int) -> ArchivedCycle:
         """Cycle k, from 1."""
         if (numbers := self._numbers(k)) is None:
             raise OSError(f"Cycle {k} is damaged in the smoother's file. Run the same command again.")
         n, d = self.n, self.d
         forecast, sources, members, weights, truth = np.split(numbers, np.cumsum([n * d, n, n * d, n]))
-        return Step(forecast.reshape(n, d), sources.astype(int), members.reshape(n, d), weights, truth)
+        return ArchivedCycle(forecast.reshape(n, d), sources.astype(int), members.reshape(n, d), weights, truth)
 
     def leads_to(self, state: State) -> bool:
         if any(self._numbers(k) is None for k in range(state.k, 0, -1)):

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
-from ccdm_runner.model import Model
+from ccdm_runner.model.conserved_totals import MOST_SEARCHED_STATES, conserved_totals
+from ccdm_runner.model.definition import Model
+from ccdm_runner.model.domain import Domain
 from ccdm_runner.numerics.circles import nearest_turn, unwrapped
 from ccdm_runner.numerics.ensemble import Ensemble
-from ccdm_runner.simulation.domain import Domain
-from ccdm_runner.simulation.totals import MOST_SEARCHED_STATES, conserved_totals
-from ccdm_runner.smoothing.archive import Archive, Step
+from ccdm_runner.smoothing.archive import Archive, ArchivedCycle
 from ccdm_runner.smoothing.backward_kernel import BackwardKernel, CycleSampler
 from ccdm_runner.smoothing.transitions import Standardised, Transitions
 from ccdm_runner.weights import equally_weighted
@@ -19,7 +19,9 @@ from ccdm_runner.weights import equally_weighted
 JUMP = 6.0
 
 
-def paths(archive: Archive, is_kalman: Array, model: Model, domain: Domain, seed: int) -> Iterator[tuple[Step, Array]]:
+def paths(
+    archive: Archive, is_kalman: Array, model: Model, domain: Domain, seed: int
+) -> Iterator[tuple[ArchivedCycle, Array]]:
     """Each cycle, the last first, with n equally likely states (n, d). Rows with one index form a path.
 
     `is_kalman` (K,) marks the updates that took the forecast as Gaussian. The regression holds for them however far
@@ -69,13 +71,13 @@ def _jumps(pairs: Transitions, analysis: Ensemble) -> Array:
     return np.where(beyond & (np.abs(moved) > JUMP), moved, 0)
 
 
-def _cycle(step: Step, later: Step, domain: Domain) -> tuple[Transitions, Ensemble]:
+def _cycle(step: ArchivedCycle, later: ArchivedCycle, domain: Domain) -> tuple[Transitions, Ensemble]:
     """The forecast from one step to the next, and the analysis that the filter made of it."""
     pairs = _pairs(step, later, domain)
     return pairs, Ensemble(_in_forecast_turn(later.members, pairs, domain), later.weights)
 
 
-def _pairs(step: Step, later: Step, domain: Domain) -> Transitions:
+def _pairs(step: ArchivedCycle, later: ArchivedCycle, domain: Domain) -> Transitions:
     """With angles on a line."""
     before, after, weights = step.members[later.sources], later.forecast, step.weights
     if domain.periods is None:

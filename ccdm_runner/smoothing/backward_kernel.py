@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.model import Model
+from ccdm_runner.model.coordinates import checked_coordinates, has_coordinates
+from ccdm_runner.model.definition import Model
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.linear_dynamics import MOST_STATES, LinearDynamics, can_be_pooled
-from ccdm_runner.simulation.coordinates import checked_coordinates, has_coordinates
 from ccdm_runner.smoothing.localised_regression import BLOCK, MOST_NEIGHBOURS, Localisation, most_correlated, nearest
 from ccdm_runner.smoothing.markov_chain import MarkovChain
 from ccdm_runner.smoothing.piecewise_regression import draw_piecewise, find_cut
 from ccdm_runner.smoothing.pooled_dynamics import pooled_dynamics, with_exact_moments
-from ccdm_runner.smoothing.regression import Regression, fewest_members
+from ccdm_runner.smoothing.regression import BackwardRegression, fewest_members
 from ccdm_runner.smoothing.transitions import Standardised, Transitions, shuffled_sample
 from ccdm_runner.weights import effective_size
 
@@ -85,15 +85,15 @@ class BackwardKernel:
         pooled = self._pooled(pairs)
         if self.localisation and not pooled:
             return self.localisation.draw(pairs, targets, ridges, rng)
-        fit = Regression(pairs)
+        fit = BackwardRegression(pairs)
         if cut := find_cut(pairs, fit):
             return draw_piecewise(pairs, cut, targets, ridges, rng)
         fit = pooled or fit
         return fit.draw(targets, ridges.clip(min=fit.ridge_for_spread(targets)), rng)
 
-    def _pooled(self, pairs: Transitions) -> Regression | None:
+    def _pooled(self, pairs: Transitions) -> BackwardRegression | None:
         exact = with_exact_moments(pairs, self.dynamics) if self.dynamics else None
-        return Regression(exact, exact_moments=True) if exact else None
+        return BackwardRegression(exact, exact_moments=True) if exact else None
 
     def _added_noise(self, pairs: Transitions, analysis: Ensemble, rng: Generator) -> float:
         """The ridge that one update calls for, by leaving its members wider than the forecast in some direction."""
@@ -101,7 +101,7 @@ class BackwardKernel:
         members, pooled = analysis.members[shuffled_sample(analysis.weights, n, rng)], self._pooled(pairs)
         if self.localisation and not pooled:
             return self.localisation.ridge_for_spread(pairs, members, state=int(rng.integers(d)))
-        return (pooled or Regression(pairs)).ridge_for_spread(members)
+        return (pooled or BackwardRegression(pairs)).ridge_for_spread(members)
 
 
 def _neighbours(cycles: Iterator[Transitions], d: int, model: Model) -> Array:
@@ -122,7 +122,7 @@ def _error_ratio(cycles: Iterator[Transitions], localisation: Localisation, rng:
         left_out, kept = np.split(rng.permutation(n), [max(n // 10, 1)])
         training, targets = pairs._replace(weights=np.ones(n)).part(kept), pairs.after[left_out]
         truth = Standardised.of(training.before, training.weights).like(pairs.before[left_out])
-        expected = np.array([Regression(training).expected(targets), localisation.expected(training, targets)])
+        expected = np.array([BackwardRegression(training).expected(targets), localisation.expected(training, targets)])
         squares.append(((expected - truth) ** 2).mean(axis=1))
     full, localised = np.mean(squares, axis=0).clip(min=EXACT)
     return float(np.exp(np.log(full / localised).mean()))

@@ -14,9 +14,9 @@ from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.summary import summarise
 from ccdm_runner.numerics.marginals import Marginals
-from ccdm_runner.simulation.threads import blas_threads
 from ccdm_runner.smoothing.archive import Archive
 from ccdm_runner.smoothing.backward import paths
+from ccdm_runner.support.threads import blas_threads
 
 #: The columns of `summary.csv`, and the scores of a cycle that they are the means of.
 SCORES = {"smoothed_rmse": "rmse", "smoothed_coverage90": "coverage90"}

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.model.domain import whole_states
 from ccdm_runner.numerics.rounding import FEW_LEVELS
-from ccdm_runner.simulation.domain import whole_states
 from ccdm_runner.smoothing.transitions import Transitions, shuffled_sample
 
 # The most combinations of categories. With more, the states are counts.

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.model.conserved_totals import conserved_totals
+from ccdm_runner.model.domain import category_states
 from ccdm_runner.numerics.rounding import round_to
-from ccdm_runner.simulation.domain import category_states
-from ccdm_runner.simulation.totals import conserved_totals
-from ccdm_runner.smoothing.regression import Regression, fewest_members
+from ccdm_runner.smoothing.regression import BackwardRegression, fewest_members
 from ccdm_runner.smoothing.transitions import Standardised, Transitions
 from ccdm_runner.weights import effective_size
 
@@ -28,7 +28,7 @@ EDGE = 3
 Cut = tuple[Array, float]
 
 
-def find_cut(piece: Transitions, fit: Regression) -> Cut | None:
+def find_cut(piece: Transitions, fit: BackwardRegression) -> Cut | None:
     """None if the linear regression `fit` will do, or the members are too few for two."""
     return _category_cut(piece, fit) or _tested_cut(piece, fit)
 
@@ -45,7 +45,7 @@ def draw_piecewise(pairs: Transitions, cut: Cut, targets: Array, ridges: Array, 
     pending = _halves(pairs, cut, targets, np.arange(len(targets)))
     while pending:
         piece, rows = pending.pop()
-        fit = Regression(piece)
+        fit = BackwardRegression(piece)
         if further := find_cut(piece, fit):
             pending += _halves(piece, further, targets, rows)
         elif _are_at_the_edge(targets[rows], fit):
@@ -73,11 +73,11 @@ def _halves(piece: Transitions, cut: Cut, targets: Array, rows: Array) -> list[t
 
 def _unexplained(pairs: Transitions) -> Array:
     """The variances (d,) of the forecast that no linear function of the states before it explains."""
-    forward = Regression(Transitions(pairs.after, pairs.before, pairs.weights))
+    forward = BackwardRegression(Transitions(pairs.after, pairs.before, pairs.weights))
     return pairs.weights @ forward.residuals() ** 2 * forward.before.deviation**2
 
 
-def _are_at_the_edge(targets: Array, fit: Regression) -> bool:
+def _are_at_the_edge(targets: Array, fit: BackwardRegression) -> bool:
     """Whether the targets outnumber the piece's members and gather at its edge, with members enough to drop half.
 
     They would all share the error of the line at its end, which outweighs that of a smaller piece.
@@ -88,7 +88,7 @@ def _are_at_the_edge(targets: Array, fit: Regression) -> bool:
     return bool((np.minimum(above, len(fit.scores) - above) < EDGE).any())
 
 
-def _category_cut(piece: Transitions, fit: Regression) -> Cut | None:
+def _category_cut(piece: Transitions, fit: BackwardRegression) -> Cut | None:
     """A line through labels means nothing, and a rare one would pass any test. So categories are always parted."""
     fewest = fewest_members(len(fit.variances) - 1)
     if not fewest or len(piece.weights) < 2 * fewest:
@@ -99,7 +99,7 @@ def _category_cut(piece: Transitions, fit: Regression) -> Cut | None:
     return None
 
 
-def _tested_cut(piece: Transitions, fit: Regression) -> Cut | None:
+def _tested_cut(piece: Transitions, fit: BackwardRegression) -> Cut | None:
     """The direction on which the residuals depend most, and where to cut it. None if they depend on none."""
     fewest = fewest_members(len(fit.variances))
     if effective_size(piece.weights) < 2 * fewest:

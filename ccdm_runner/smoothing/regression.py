@@ -20,7 +20,7 @@ def fewest_members(d: int) -> int:
     return MEMBERS_PER_COEFFICIENT * (d + 1)
 
 
-class Regression:
+class BackwardRegression:
     """Of `before` on the principal axes of `after`, both in units of their deviations.
 
     `exact_moments` says that the pairs have no sampling error in their noise, so the slopes cannot overfit.

@@ -6,7 +6,7 @@ A new key's default must therefore do what the product did before it had that ke
 from collections.abc import Mapping
 from typing import Any
 
-from ccdm_runner import catalogue
+from ccdm_runner.support import catalogue
 
 #: The keys of conf/config.yaml that are no setting of a run.
 NOT_SETTINGS = ("defaults", "out", "overwrite", "workers", "executor", "jobs")

@@ -13,7 +13,7 @@ from ccdm_runner.errors import InputError
 from ccdm_runner.store.atomic import remove_leftovers
 from ccdm_runner.store.defaults import with_defaults
 from ccdm_runner.store.files import Damaged, plain_text, read_records, write_text
-from ccdm_runner.yaml_text import yaml_content
+from ccdm_runner.support.yaml_text import yaml_content
 
 if TYPE_CHECKING:
     import pandas as pd

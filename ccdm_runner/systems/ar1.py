@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_number
+from ccdm_runner.support.validation import require_number
 
 
 @dataclass(frozen=True)

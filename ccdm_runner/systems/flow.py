@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.numerics.cores import on_cores
+from ccdm_runner.support.validation import require_number
 from ccdm_runner.systems.stepping import equal_steps
 
 FORCED_WAVENUMBER = 4

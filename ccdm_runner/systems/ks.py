@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.validation import require_number
 from ccdm_runner.systems.stepping import equal_steps
 
 SPIN_UP = 300.0

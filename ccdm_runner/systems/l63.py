@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_choice, require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.numerics.compiling import compiled
+from ccdm_runner.support.validation import require_choice, require_number
 from ccdm_runner.systems.stepping import equal_steps
 
 

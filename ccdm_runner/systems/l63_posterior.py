@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.model import Model
+from ccdm_runner.model.definition import Model
 from ccdm_runner.numerics.compression import Compressed, compress, neighbour_order
 from ccdm_runner.weights import normalised, systematic
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.checks import require_number
 from ccdm_runner.errors import InputError
 from ccdm_runner.numerics.compiling import compiled
 from ccdm_runner.numerics.cores import on_cores
+from ccdm_runner.support.validation import require_number
 from ccdm_runner.systems.stepping import equal_steps
 
 # The members that are integrated together hold about this many numbers, and so stay in the first-level cache.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.checks import require_choice, require_integer, require_number
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.validation import require_choice, require_integer, require_number
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda x: x,

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, Stream, all_finite, generator
-from ccdm_runner.checks import require_flag, require_number
 from ccdm_runner.data.series import Row
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.model import Model, limits, restarts
-from ccdm_runner.simulation.calls import as_rows, call
-from ccdm_runner.simulation.forecast import one_path
-from ccdm_runner.simulation.observation import draw_observations
+from ccdm_runner.model.calls import as_rows, call, draw_observations
+from ccdm_runner.model.definition import Model, limits, restarts
+from ccdm_runner.propagation.forecast import one_path
+from ccdm_runner.support.validation import require_flag, require_number
 from ccdm_runner.systems.protocol import System
 from ccdm_runner.systems.sensors import Sensor, SensorLikelihood
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ccdm_runner import Fit, fit
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.model_file.loading import load_model
 from studies.fit import references
 from studies.fit.files import files_of, functions_of
 from studies.stored import Record

@@ -13,10 +13,10 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.parallel import map_tasks, open_executor
 from ccdm_runner.report.formats import TextTable
 from ccdm_runner.report.style import figure, line_style, shared_legend
 from ccdm_runner.store import fingerprints
+from ccdm_runner.support.parallel import map_tasks, open_executor
 from studies.common import Study
 from studies.fit import coverage, problems, references
 from studies.fit.files import files_of

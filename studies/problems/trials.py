@@ -9,8 +9,8 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ccdm_runner.parallel import open_executor
 from ccdm_runner.store import fingerprints
+from ccdm_runner.support.parallel import open_executor
 from studies.problems.judging import exact_scores, filtered, fingerprint, scores
 from studies.problems.problem import Problem, bootstrap
 from studies.problems.real import RealSeries

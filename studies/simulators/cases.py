@@ -18,8 +18,8 @@ from scipy import stats
 
 from ccdm_runner import Model, Result, assimilate, fit, per_member
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.model import underlying
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.model.definition import underlying
+from ccdm_runner.runs.model_file.loading import load_model
 from studies.simulators import bare, linear
 
 EXAMPLES, MODELS = Path(__file__).parents[2] / "examples", Path(__file__).with_name("models")

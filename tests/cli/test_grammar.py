@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import yaml
 
-from ccdm_runner import catalogue
 from ccdm_runner.cli.arguments import parse
-from ccdm_runner.cli.compose import expand
+from ccdm_runner.cli.hydra.compose import expand
 from ccdm_runner.cli.plan import make_plan
+from ccdm_runner.support import catalogue
 
 
 def plan(line):

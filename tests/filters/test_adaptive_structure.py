@@ -5,9 +5,9 @@ import pytest
 
 from ccdm_runner import Model, assimilate
 from ccdm_runner.filters.adaptive.pooling import pooled_forecast
-from ccdm_runner.filters.adaptive.state import State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
+from ccdm_runner.model.domain import Domain
 from ccdm_runner.numerics.ensemble import Ensemble
-from ccdm_runner.simulation.domain import Domain
 
 UNRESTRICTED = Domain(None, None, np.empty(0, int))
 MATRIX = np.array([[0.9, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0, 1]])
@@ -15,7 +15,7 @@ NOISE = np.array([0.5, 1, 0.2])
 
 
 def pooled_cycles(step, cycles):
-    rng, state = np.random.default_rng(0), State({})
+    rng, state = np.random.default_rng(0), AdaptiveMemory({})
     for k in range(cycles):
         analysis = rng.normal(size=(30, 3))
         forecast = step(analysis, k) + NOISE * rng.normal(size=(30, 3))

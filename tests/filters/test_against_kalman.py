@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from ccdm_runner import assimilate, catalogue, filters
+from ccdm_runner import assimilate, filters
+from ccdm_runner.support import catalogue
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 from ccdm_runner import InputError, Model, Tracker, assimilate
 from ccdm_runner.filters import Adaptive, IEnKS
-from ccdm_runner.inference import given_inputs
+from ccdm_runner.model.inputs import from_python
 from ccdm_runner.systems.l96 import L96
 
 AGAIN = Adaptive(simulations=5)
@@ -241,7 +241,7 @@ def test_a_bad_setting_is_named(kind, key, value):
 
 
 def test_a_live_run_keeps_the_inputs_that_it_may_simulate_again(monkeypatch):
-    monkeypatch.setattr(given_inputs, "SPARE_ROWS", 0)
+    monkeypatch.setattr(from_python, "SPARE_ROWS", 0)
     plain = lorenz()
     model = dataclasses.replace(
         plain,

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ccdm_runner.fitting.sampling import checked_budget, choose_route
+from ccdm_runner.fitting.strategy import checked_budget, choose_strategy
 from ccdm_runner.fitting.target import Estimator, Evaluation, Target
-from ccdm_runner.simulation.priors import as_prior
+from ccdm_runner.model.priors import as_prior
 
 
 def log_normal(errors, sd=1.0):
@@ -98,4 +98,4 @@ def sampled(likelihood, runs=None, seed=0, priors=None, ledger=None):
     priors = {f"p{index}": as_prior("p", prior) for index, prior in enumerate(priors)}
     target = Target(likelihood, priors, seed, checked_budget(runs, likelihood.d), ledger=ledger)
     rng = np.random.default_rng(seed)
-    return choose_route(target, rng).carry_out(target, rng, lambda stage: None), target
+    return choose_strategy(target, rng).carry_out(target, rng, lambda stage: None), target

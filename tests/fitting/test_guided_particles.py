@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from ccdm_runner import Model, fit
-from ccdm_runner.fitting.target import Noise
+from ccdm_runner.fitting.target import RepeatedLikelihoods
 from tests.fitting.test_likelihood import KNOWN, TIMES, Probed
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -100,8 +100,10 @@ def test_a_fit_guides_its_particles_and_keeps_its_evidence():
 
 def test_a_steady_estimate_that_is_too_low_is_no_improvement():
     rng = np.random.default_rng(0)
-    noisy, steady = Noise(rng.normal(-0.5, 1, (12, 2))), rng.normal(0, 0.01, (12, 2))
-    assert Noise(steady).improves_on(noisy) and not Noise(steady - 3 * np.log(2)).improves_on(noisy)
+    noisy, steady = RepeatedLikelihoods(rng.normal(-0.5, 1, (12, 2))), rng.normal(0, 0.01, (12, 2))
+    assert RepeatedLikelihoods(steady).improves_on(noisy) and not RepeatedLikelihoods(
+        steady - 3 * np.log(2)
+    ).improves_on(noisy)
 
 
 def test_a_guide_that_finds_one_of_two_modes_is_not_used():

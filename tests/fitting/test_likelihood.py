@@ -28,7 +28,7 @@ class Probed:
     def __init__(self, model, data=DATA, times=TIMES, inputs=None):
         model = dataclasses.replace(model, parameter_priors=PRIORS)
         problem = checked_problem(checked_loop(model, screen=False), 200, data, times, inputs=inputs)
-        self.likelihood = case_of(problem, None, None, False).likelihood
+        self.likelihood = case_of({None: problem}, None, None, None, False).likelihood
 
         def try_out(estimator, chosen):
             runs = self.runs(PROBED if chosen is None else PROBED[list(chosen)], estimator)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ccdm_runner.fitting import modes
-from ccdm_runner.fitting.draws import Sample, log_prior, pareto_k
+from ccdm_runner.fitting.sampling.diagnostics import Sample, log_prior, pareto_k
+from ccdm_runner.fitting.search import modes
 from tests.fitting.analytic import Noisy, Simulated, log_normal, sampled
 
 T = np.linspace(0.1, 4, 12)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccdm_runner import InputError, Model, ModelError, assimilate, catalogue, per_member
+from ccdm_runner import InputError, Model, ModelError, assimilate, per_member
+from ccdm_runner.support import catalogue
 
 WALK = Model(
     initial=lambda n, rng: rng.normal(size=(n, 1)),

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ccdm_runner import InputError, Model, Tracker, assimilate, external_program
 from ccdm_runner.inference.arguments import checked_loop, checked_problem
-from ccdm_runner.simulation.gridded import with_grid
+from ccdm_runner.model.grids import with_grid
 
 COORDINATES = {"lat": [0.0, 10], "lon": [170.0, 180, 190]}
 SEA = np.array([[True, False, True], [True, True, True]])

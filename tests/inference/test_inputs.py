@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ccdm_runner import InputError, Model, Tracker, assimilate, catalogue
+from ccdm_runner import InputError, Model, Tracker, assimilate
+from ccdm_runner.support import catalogue
 
 DECAY, NOISE = 0.95, 0.3
 

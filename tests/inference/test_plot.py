@@ -8,10 +8,11 @@ import pytest
 import xarray as xr
 from matplotlib.image import imread
 
-from ccdm_runner import InputError, Model, ModelError, Tracker, assimilate, progress, read_observations
+from ccdm_runner import InputError, Model, ModelError, Tracker, assimilate, read_observations
 from ccdm_runner.cli.run import main
 from ccdm_runner.report.last_estimate import last_estimate
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.model_file.loading import load_model
+from ccdm_runner.support import progress
 
 WALK = """
 state_names = ["depth"]

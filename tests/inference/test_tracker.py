@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ccdm_runner import InputError, Model, ModelError, Tracker, assimilate, catalogue, filters
+from ccdm_runner import InputError, Model, ModelError, Tracker, assimilate, filters
 from ccdm_runner.inference import tracker as tracker_module
 from ccdm_runner.loop.collectors import METRICS
+from ccdm_runner.support import catalogue
 
 WALK = Model(
     initial=lambda n, rng: rng.normal(size=(n, 1)),

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from ccdm_runner import Model, assimilate, catalogue, check, fit
+from ccdm_runner import Model, assimilate, check, fit
 from ccdm_runner.filters import Adaptive
+from ccdm_runner.support import catalogue
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 CODES = {

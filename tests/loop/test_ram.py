@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from ccdm_runner import InputError, Tracker
-from ccdm_runner.loop import ram
+from ccdm_runner.loop import ram_limit
 
 #: With two states, about 0.4 GB.
 MEMBERS = 2_000_000
@@ -29,7 +29,7 @@ def test_the_limit_of_a_container_or_a_job_counts(linear, monkeypatch, membershi
     for name, content in {"cgroup": membership, **limits}.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(f"{content}\n")
-    monkeypatch.setattr(ram, "PROCESS", Path())
-    monkeypatch.setattr(ram, "CGROUPS", Path())
+    monkeypatch.setattr(ram_limit, "PROCESS", Path())
+    monkeypatch.setattr(ram_limit, "CGROUPS", Path())
     with pytest.raises(InputError, match=r"container or job is limited to 0\.1 GB"):
         Tracker(linear.model, "enkf", MEMBERS)

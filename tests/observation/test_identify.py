@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 
 from ccdm_runner import Model, assimilate
+from ccdm_runner.model.domain import Domain
 from ccdm_runner.observation.drawn import Drawn
 from ccdm_runner.observation.identify import identify
 from ccdm_runner.observation.kernel_likelihood import kernel_log_likelihood
 from ccdm_runner.observation.noise_density import NoiseDensity
 from ccdm_runner.observation.normal_scores import normal_score_misfit
+from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import NoiseRecord, Sampler
-from ccdm_runner.simulation.domain import Domain
-from ccdm_runner.simulation.observation import Observation
 
 UNRESTRICTED = Domain(None, None, np.empty(0, int))
 MEMBERS = np.random.default_rng(0).normal(0, 0.7, (300, 2))

@@ -15,7 +15,7 @@ from scipy import stats
 
 from ccdm_runner import Model, assimilate, fit
 from ccdm_runner.filters import Adaptive
-from ccdm_runner.fitting.sampling import VERSION as FIT_VERSION
+from ccdm_runner.fitting.strategy import VERSION as FIT_VERSION
 
 GOLDEN = Path(__file__).with_name("golden")
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

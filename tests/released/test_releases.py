@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import ccdm_runner
-from ccdm_runner import catalogue
+from ccdm_runner.support import catalogue
 
 ROOT = Path(__file__).parents[2]
 STORED_FIT = "ccdm-fit model=unknown.py data=flow.csv parameters.level_variance=1469 plots=false"

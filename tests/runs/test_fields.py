@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from ccdm_runner import assimilate
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.model_file.loading import load_model
 
 MODEL = """
 import os

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccdm_runner.parallel import process_pool
-from ccdm_runner.runs import model_file
+from ccdm_runner.runs.model_file import loading
 from ccdm_runner.store import fingerprints
+from ccdm_runner.support.parallel import process_pool
 
 BASE = """
 import importlib, sys
@@ -33,9 +33,9 @@ def write(files):
 
 def loaded(name="a/model.py"):
     """As a new process would."""
-    model_file.load_model.cache_clear()
-    model_file._load.cache_clear()
-    return model_file.load_model(Path(name).absolute())
+    loading.load_model.cache_clear()
+    loading._load.cache_clear()
+    return loading.load_model(Path(name).absolute())
 
 
 @pytest.mark.parametrize("text", [AT_TOP, IN_STEP])
@@ -43,7 +43,7 @@ def test_each_model_has_its_own_modules(text, monkeypatch):
     write({"a/model.py": text, "a/params.py": "RATE = 1", "b/model.py": text, "b/params.py": "RATE = 2"})
     write({"params.py": "RATE = 3", "c/model.py": text})
     monkeypatch.syspath_prepend(os.getcwd())  # as python -m does
-    steps = [model_file.load_model(Path(name, "model.py").absolute()).model.step for name in "abcab"]
+    steps = [loading.load_model(Path(name, "model.py").absolute()).model.step for name in "abcab"]
     assert [step(*ARGUMENTS)[0] for step in steps] == [1, 2, 3, 1, 2]
     assert "params" not in sys.modules
     with process_pool(1) as pool:

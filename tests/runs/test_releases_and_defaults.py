@@ -6,9 +6,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ccdm_runner import catalogue, filters
+from ccdm_runner import filters
 from ccdm_runner.runs.naming import identity
 from ccdm_runner.store.run_folder import open_run, planned_labels
+from ccdm_runner.support import catalogue
 from tests.cli.common import EXAMPLES, NILE
 
 STORED = Path(__file__).parents[1] / "stored/format_1"

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from ccdm_runner import InputError, Model, Tracker, assimilate
-from ccdm_runner.simulation.priors import Layout, as_prior
+from ccdm_runner.model.priors import Layout, as_prior
 
 COVARIANCE = np.array([[4, 1.2], [1.2, 1]])
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ccdm_runner import Model, external_program, per_member
-from ccdm_runner.runs.model_file import load_model
-from ccdm_runner.simulation.audit import audit
-from ccdm_runner.simulation.binding import parameter_values, with_parameters
+from ccdm_runner.introspection.audit import audit
+from ccdm_runner.model.binding import parameter_values, with_parameters
+from ccdm_runner.runs.model_file.loading import load_model
 
 # ruff: noqa: NPY002
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ccdm_runner import ModelError
-from ccdm_runner.simulation.calls import call
+from ccdm_runner.model.calls import call
 
 
 @pytest.mark.parametrize(

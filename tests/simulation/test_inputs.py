@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ccdm_runner import InputError, Model, assimilate, external_program, per_member
 from ccdm_runner.data.intake import as_clock
 from ccdm_runner.data.series import Clock
-from ccdm_runner.simulation.inputs import Input, Inputs, OutsideWindow, Rows
+from ccdm_runner.model.inputs.series import Input, Inputs, OutsideWindow, Rows
 
 NUMBERS = Clock(np.empty(0))
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from ccdm_runner import InputError, Model, assimilate
-from ccdm_runner.simulation import calls
+from ccdm_runner.model import calls
 
 OLD = """
 initial = lambda n, rng: rng.normal(size=(n, 1))

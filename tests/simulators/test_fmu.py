@@ -175,7 +175,7 @@ def test_names_that_reach_nothing_and_a_moved_start_get_warnings(tanks_fmu):
 
 
 def test_the_example_finds_its_fmu_from_anywhere_and_depends_on_it(tanks_fmu, command, tmp_path):
-    from ccdm_runner.runs.model_file import load_model
+    from ccdm_runner.runs.model_file.loading import load_model
 
     shutil.copytree(EXAMPLES / "tanks", "project")
     shutil.copy(tanks_fmu(), "project/tanks.fmu")

@@ -162,7 +162,7 @@ def test_members_are_closed_though_the_first_signal_is_lost(open_members):
 
 
 def test_a_hang_that_no_signal_reaches_is_ended_too(temporary, monkeypatch):
-    monkeypatch.setattr("ccdm_runner.simulation.live.child.ANSWER_SECONDS", 0.2)
+    monkeypatch.setattr("ccdm_runner.propagation.live.child.ANSWER_SECONDS", 0.2)
 
     class Stuck(Weighted):
         def advance(self, t0, t1, rng):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from ccdm_runner import InputError, Model, assimilate, fit, per_member
-from ccdm_runner.runs.model_file import load_model
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.simulators import bmi, sbml
 from studies.simulators import linear
 from studies.simulators.cases import MODELS

@@ -4,7 +4,7 @@ import pytest
 from ccdm_runner.smoothing.localised_regression import Localisation, most_correlated, nearest
 from ccdm_runner.smoothing.piecewise_regression import draw_piecewise, find_cut
 from ccdm_runner.smoothing.pooled_dynamics import pooled_dynamics, with_exact_moments
-from ccdm_runner.smoothing.regression import Regression
+from ccdm_runner.smoothing.regression import BackwardRegression
 from ccdm_runner.smoothing.transitions import Transitions, likeliest_ridge
 
 
@@ -21,7 +21,7 @@ def test_the_ridge_is_the_noise_that_was_added():
 def test_a_ridge_acts_as_noise_after_the_forecast():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((5000, 1))
-    drawn = Regression(pairs_of(x, x)).draw(np.full((5000, 1), 2.0), np.ones(1), rng)
+    drawn = BackwardRegression(pairs_of(x, x)).draw(np.full((5000, 1), 2.0), np.ones(1), rng)
     assert (drawn.mean(), drawn.var()) == pytest.approx((1, 0.5), abs=0.05)
 
 
@@ -33,7 +33,7 @@ def test_a_target_in_the_far_tail_comes_from_the_rare_members_that_lead_there():
         rng = np.random.default_rng(seed)
         before = rng.normal(4, 1.7, (1000, 1))
         pairs = pairs_of(before, step(before) + rng.normal(0, 2, before.shape))
-        cut = find_cut(pairs, Regression(pairs))
+        cut = find_cut(pairs, BackwardRegression(pairs))
         return draw_piecewise(pairs, cut, rng.normal(-14, 0.1, (1000, 1)), np.zeros(1), rng).mean()
 
     grid = np.linspace(-10, 15, 2501)

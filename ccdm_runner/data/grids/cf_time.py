@@ -16,15 +16,13 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.data.calendars import are_calendar_dates, counted, in_calendar
 from ccdm_runner.data.grids.extra import require_extra, warn
 from ccdm_runner.data.grids.masking import values_of
+from ccdm_runner.data.grids.time_variable import ABSOLUTE, SINCE, as_column, spells_dates, texts
 from ccdm_runner.data.intake import as_clock
 from ccdm_runner.data.series import Clock
-from ccdm_runner.data.sheets.cells import Column, Source
-from ccdm_runner.data.sheets.dates import doubt_about_numbers, is_date, parse_dates
-from ccdm_runner.data.sheets.kinds import is_time_name
+from ccdm_runner.data.sheets.dates import doubt_about_numbers, parse_dates
 from ccdm_runner.data.zones import OFFSET, OFFSET_HOURS, offset_of, offset_text
 from ccdm_runner.errors import InputError
 
-SINCE = re.compile(r"\s*(\w+?)\s+(?:since|(?:after|from|ref|@)(?=\s+\d[-/\d]{4}))\s+(.*?)\s*$", re.IGNORECASE)
 #: The reference date, its time of day and its zone: the forms in section 4.4.1 of CF, and some looser ones.
 REFERENCE = re.compile(
     r"(?P<day>[-+]?\d+([-/.])\d\d?\2\d\d?(?!\d))"
@@ -33,8 +31,6 @@ REFERENCE = re.compile(
     rf"(?P<offset>{OFFSET.pattern}(?!\d))?\s*(?P<rest>.*)",
     re.IGNORECASE,
 )
-#: The dates themselves as numbers: `day as %Y%m%d.%f`, as cdo writes, or `YYYYMMDDHH`.
-ABSOLUTE = re.compile(r"(?:\w+ as %Y|yyyy(?=mm))(%m|mm)?(%d|dd)?(%H|hh)?(%M|mm)?(%S|ss)?(?:\.%?[fd]+)?", re.IGNORECASE)
 #: The units that cftime lacks, in one that it has.
 OTHER_UNITS = {"week": (7, "day"), "nanosecond": (1e-3, "microsecond")}
 MONTHS_IN = {"month": 1, "year": 12, "yr": 12}
@@ -44,42 +40,6 @@ ROUND_STEPS = [60_000_000 * minutes for minutes in (1440, 720, 360, 180, 60, 30,
 ROUND_STEPS += [10**power for power in range(7, 0, -1)]
 # Times are rounded to a step if this share of them fit it, so that a few odd ones do not spoil the rest.
 FITTING_SHARE = 0.9
-
-
-def time_name(dataset: Any) -> str | None:
-    """The variable or dimension that is most clearly the time."""
-
-    def signs(name: Any) -> tuple[bool, ...]:
-        one, units = dataset[name], str(dataset[name].attrs.get("units"))
-        is_dated = one.dtype.kind == "M" or bool(SINCE.fullmatch(units) or ABSOLUTE.fullmatch(units))
-        is_dated = is_dated or (one.dtype.kind == "O" and are_calendar_dates(one.values)) or _spells_dates(one)
-        is_marked = one.attrs.get("axis") == "T" or one.attrs.get("standard_name") == "time"
-        is_named = is_time_name(str(name)) and name not in dataset.data_vars
-        is_time = is_dated or is_marked or is_named or one.dtype.kind == "m"
-        return is_time, one.size > 1, is_dated, is_marked, name in dataset.dims, is_named
-
-    names = [name for name in dict.fromkeys([*dataset.dims, *dataset.variables]) if dataset[name].ndim <= 1]
-    best = max(names, key=signs, default=None)
-    return best if best is not None and signs(best)[0] else None
-
-
-def _spells_dates(variable: Any) -> bool:
-    """Whether it holds dates as a table does: as text, or as numbers such as 20240131 under a name for times."""
-    may_be = variable.dtype.kind in "iuf" and "yy" in str(variable.attrs.get("units", "yy")).lower()
-    is_text = variable.dtype.kind in "OSU"
-    # Text under any name may give the times of a dimension that has none.
-    names = [variable.name, *(name for name in variable.dims if is_text and name not in variable.coords)]
-    is_named = (may_be or is_text) and any(is_time_name(str(name)) for name in names)
-    return is_named and variable.size > 0 and all(is_date(_column(variable).cells[row]) for row in (0, -1))
-
-
-def texts(values: Array) -> list[str]:
-    return [(one.decode(errors="replace") if isinstance(one, bytes) else str(one)).strip() for one in values.tolist()]
-
-
-def _column(variable: Any) -> Column:
-    cells = [text.removesuffix(".0") for text in texts(np.ravel(variable))]
-    return Column(Source("the times"), 1, str(variable.name), cells, range(1, len(cells) + 1))
 
 
 def clock_of(coordinate: Any, time_unit: str, dates: str | None = None) -> Clock:
@@ -104,8 +64,8 @@ def clock_of(coordinate: Any, time_unit: str, dates: str | None = None) -> Clock
                     f"{name}, in {units!r} of the calendar {calendar}, cannot be read as dates: {error}\n"
                     "reader= takes your own function, which can open the file and set its times."
                 ) from None
-    if not is_decoded and (dates or _spells_dates(coordinate)):
-        found, zone = parse_dates(_column(coordinate), dates)
+    if not is_decoded and (dates or spells_dates(coordinate)):
+        found, zone = parse_dates(as_column(coordinate), dates)
         return as_clock(found, time_unit, zone)
     if is_raw and re.search("%y|yy(mm|dd)|mmyy", units, re.IGNORECASE):
         warn(f"{name}, in {units!r}, was read as plain numbers. If they are dates, give their format as dates=.")
@@ -113,7 +73,11 @@ def clock_of(coordinate: Any, time_unit: str, dates: str | None = None) -> Clock
 
 
 def warn_of_unread_dates(coordinate: Any, clock: Clock) -> None:
-    if clock.origin is None and coordinate.dtype.kind in "iuf" and (doubt := doubt_about_numbers(_column(coordinate))):
+    if (
+        clock.origin is None
+        and coordinate.dtype.kind in "iuf"
+        and (doubt := doubt_about_numbers(as_column(coordinate)))
+    ):
         warn(f"{doubt}. In Python, give the dates as times=.")
 
 

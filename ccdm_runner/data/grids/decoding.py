@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner.data.grids.cf_time import time_name
 from ccdm_runner.data.grids.extra import require_extra
+from ccdm_runner.data.grids.time_variable import time_name
 from ccdm_runner.data.options import typed
 from ccdm_runner.data.sheets.cells import listing
 from ccdm_runner.errors import InputError

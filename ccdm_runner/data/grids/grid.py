@@ -9,10 +9,10 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, end_to_end
 from ccdm_runner.data.grids import axes
-from ccdm_runner.data.grids.cf_time import time_name
 from ccdm_runner.data.grids.decoding import decoded, mappings_of
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.masking import values_of
+from ccdm_runner.data.grids.time_variable import time_name
 from ccdm_runner.errors import InputError
 
 TIME = "time"

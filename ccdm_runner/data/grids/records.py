@@ -10,12 +10,13 @@ import numpy as np
 from ccdm_runner.arrays import Array, end_to_end
 from ccdm_runner.data import spool
 from ccdm_runner.data.grids import axes
-from ccdm_runner.data.grids.cf_time import clock_of, texts, time_name, warn_of_unread_dates
+from ccdm_runner.data.grids.cf_time import clock_of, warn_of_unread_dates
 from ccdm_runner.data.grids.decoding import decoded
 from ccdm_runner.data.grids.extra import warn
 from ccdm_runner.data.grids.grid import TIME, Grid, cell_mask
 from ccdm_runner.data.grids.masking import Masking
 from ccdm_runner.data.grids.matching import are_stations, on_grid
+from ccdm_runner.data.grids.time_variable import texts, time_name
 from ccdm_runner.data.intake import as_series, positions_of
 from ccdm_runner.data.options import ReadOptions
 from ccdm_runner.data.series import Series
@@ -23,7 +24,7 @@ from ccdm_runner.data.sheets.cells import listing, matches
 from ccdm_runner.data.sheets.kinds import is_time_name
 from ccdm_runner.data.sheets.numbers import PLAIN
 from ccdm_runner.errors import InputError
-from ccdm_runner.model import are_names
+from ccdm_runner.model.declarations import are_names
 
 NO_OPTIONS = ReadOptions()
 

@@ -7,9 +7,9 @@ import warnings
 import zipfile
 from typing import Any
 
-from ccdm_runner.checks import suggestion
 from ccdm_runner.data.sheets.cells import MAX_BYTES, MAX_CELLS, MAX_ROWS, SheetRow, Source, comparable, listing
 from ccdm_runner.errors import InputError
+from ccdm_runner.support.validation import suggestion
 
 
 def workbook_rows(content: bytes, sheet: str | int | None, decimal: str | None, source: Source) -> list[SheetRow]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.filters.adaptive.state import State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.observation.normal_scores import misfit_model
 from ccdm_runner.observation.protocol import MisfitModel, ObservationModel
-from ccdm_runner.simulation.observation import Observation
+from ccdm_runner.observation.row import Observation
 
 
 @dataclass
@@ -17,7 +17,7 @@ class Context:
     forecast: Ensemble
     observation: Observation
     likelihood: ObservationModel
-    state: State
+    state: AdaptiveMemory
     rng: Generator
     _misfit_model: MisfitModel | None = None
 

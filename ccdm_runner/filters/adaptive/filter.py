@@ -7,23 +7,23 @@ from typing import ClassVar
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.checks import require_flag, require_integer, require_number
 from ccdm_runner.filters.adaptive.context import Analysis, Context
 from ccdm_runner.filters.adaptive.inflation import NOT_WIDENED, overrides_model, widening_for
 from ccdm_runner.filters.adaptive.localisation import is_field
 from ccdm_runner.filters.adaptive.repair import repaired
 from ccdm_runner.filters.adaptive.resimulation.budget import Budget, longest_lag
 from ccdm_runner.filters.adaptive.route import choose
-from ccdm_runner.filters.adaptive.state import State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.filters.protocol import LEAST_WEIGHT, ROUTE, ROUTES, WEIGHTS, Memory, Update
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.neighbours import kept_numbers
 from ccdm_runner.observation.common_random_numbers import NOISE_DRAWS
 from ccdm_runner.observation.identify import identify
 from ccdm_runner.observation.predictive import log_predictive_density
+from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import DEFAULT_BUDGET, MOST_NUMBERS, NoiseRecord, Sampler
-from ccdm_runner.simulation.observation import Observation
-from ccdm_runner.simulation.trajectories import NUMBERS_PER_SEGMENT, Trajectories
+from ccdm_runner.propagation.trajectories import NUMBERS_PER_SEGMENT, Trajectories
+from ccdm_runner.support.validation import require_flag, require_integer, require_number
 
 FEWEST_DRAWS = 10
 
@@ -58,7 +58,7 @@ class Adaptive:
     ) -> Update:
         forecast = Ensemble.weighted(members, memory.pop(WEIGHTS, None))
         sampler = Sampler(members, observation, NoiseRecord(memory), rng, self.draws)
-        context = Context(forecast, observation, identify(sampler), State(memory), rng)
+        context = Context(forecast, observation, identify(sampler), AdaptiveMemory(memory), rng)
         budget = None if past is None else Budget(self.simulations, past, context.state)
 
         widening = widening_for(context) if self.widen and observation.can_move_members else NOT_WIDENED

@@ -6,9 +6,9 @@ import numpy as np
 
 from ccdm_runner.filters.adaptive.context import Context
 from ccdm_runner.filters.adaptive.mixture import LEAST_PER_STATE
+from ccdm_runner.model.domain import category_states
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.moments import chi_squared_deviations, whitening
-from ccdm_runner.simulation.domain import category_states
 
 # Each cycle adds its z-score, less the allowance. A sum above the threshold rejects the Gaussian.
 ALLOWANCE, THRESHOLD = 1.0, 5.0

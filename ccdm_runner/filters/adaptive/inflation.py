@@ -16,7 +16,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, sums_of_squares
 from ccdm_runner.filters.adaptive import pooling, relevance
 from ccdm_runner.filters.adaptive.context import Context
-from ccdm_runner.filters.adaptive.state import InnovationSums, State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory, InnovationSums
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.kalman import smaller_gram
 
@@ -76,7 +76,7 @@ def widening_for(context: Context) -> Widening:
     return Widening(factor, follows_lag=not is_small)
 
 
-def overrides_model(widening: Widening, applied: float, state: State) -> bool:
+def overrides_model(widening: Widening, applied: float, state: AdaptiveMemory) -> bool:
     """Whether more members would not make this cycle's widening unnecessary. `applied` is the factor that it had."""
     is_noticeable = applied > NOTICEABLE
     state.widened_share = SHARE_FORGETTING * state.widened_share + (1 - SHARE_FORGETTING) * is_noticeable

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row
-from ccdm_runner.simulation.domain import category_states
+from ccdm_runner.model.domain import category_states
 
 # A cut at a gap explains this share of a state's variance. For a Gaussian it is 0.64, and for a uniform 0.75.
 PLAIN_GAP = 0.9

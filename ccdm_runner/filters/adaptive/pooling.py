@@ -9,7 +9,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.adaptive.context import Context
-from ccdm_runner.filters.adaptive.state import PoolingTests, State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory, PoolingTests
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.linear_dynamics import (
     CYCLE_LIMIT,
@@ -23,18 +23,18 @@ from ccdm_runner.numerics.moments import with_covariance
 PATIENCE = 5
 
 
-def remember_analysis(members: Array, state: State) -> None:
+def remember_analysis(members: Array, state: AdaptiveMemory) -> None:
     if can_be_pooled(*members.shape):
         state.last_analysis = members
 
 
-def holds(state: State) -> bool:
+def holds(state: AdaptiveMemory) -> bool:
     """Whether the last cycle agreed with the regression, and can be followed by another."""
     cycles, disagreements = state.pooling_tests
     return state.last_analysis is not None and cycles > 1 and not disagreements
 
 
-class Regression:
+class PooledRegression:
     """Takes the last analysis out of the state, since it belongs to this cycle's forecast alone."""
 
     def __init__(self, context: Context) -> None:
@@ -48,7 +48,7 @@ class Regression:
         return pooled_forecast(context.forecast, context.forecast.of(self._analysis), context.state)
 
 
-def pooled_forecast(forecast: Ensemble, analysis: Ensemble, state: State) -> Ensemble | None:
+def pooled_forecast(forecast: Ensemble, analysis: Ensemble, state: AdaptiveMemory) -> Ensemble | None:
     """The `forecast` of the `analysis`, with the pooled covariance. None if it disagrees with the earlier ones."""
     (n, d), (cycles, disagreements) = forecast.members.shape, state.pooling_tests
     this_cycle = triangular_root(np.concatenate([analysis.anomalies.T, forecast.anomalies.T]).T)

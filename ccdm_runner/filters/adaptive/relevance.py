@@ -10,7 +10,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.adaptive.context import Context
-from ccdm_runner.filters.adaptive.state import State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.numerics.correlation import unit_columns
 from ccdm_runner.numerics.ensemble import Ensemble
 
@@ -59,7 +59,9 @@ def update_odds(context: Context) -> bool:
     return True
 
 
-def with_irrelevant_kept(forecast: Ensemble, posterior: Ensemble, state: State, is_exact: bool) -> Ensemble | None:
+def with_irrelevant_kept(
+    forecast: Ensemble, posterior: Ensemble, state: AdaptiveMemory, is_exact: bool
+) -> Ensemble | None:
     """The posterior, with each state moved back to its forecast's distribution by the chance that it is irrelevant.
 
     None if no state is moved, as none is where the update `is_exact`.
@@ -83,7 +85,7 @@ def with_irrelevant_kept(forecast: Ensemble, posterior: Ensemble, state: State, 
     return kept
 
 
-def _log_odds(state: State, d: int) -> Array:
+def _log_odds(state: AdaptiveMemory, d: int) -> Array:
     if (log_odds := state.log_odds) is None:
         state.log_odds = log_odds = np.full(d, FIRST_LOG_ODDS)
     return log_odds

@@ -9,10 +9,10 @@ from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.filters.adaptive import pooling, relevance
 from ccdm_runner.filters.adaptive.context import Analysis, Context
-from ccdm_runner.model import Model, restarts
+from ccdm_runner.model.calls import as_rows, call
+from ccdm_runner.model.conserved_totals import MOST_SEARCHED_STATES, conserved_totals
+from ccdm_runner.model.definition import Model, restarts
 from ccdm_runner.numerics.ensemble import Ensemble
-from ccdm_runner.simulation.calls import as_rows, call
-from ccdm_runner.simulation.totals import MOST_SEARCHED_STATES, conserved_totals
 
 
 def repaired(analysis: Analysis, route: str, context: Context) -> Ensemble:

@@ -14,7 +14,7 @@ from ccdm_runner.filters.adaptive.localisation import is_field, needs_localisati
 from ccdm_runner.filters.adaptive.resimulation.benefit import is_beneficial
 from ccdm_runner.filters.adaptive.resimulation.budget import Budget
 from ccdm_runner.filters.adaptive.resimulation.update import by_resimulation
-from ccdm_runner.simulation.coordinates import has_coordinates
+from ccdm_runner.model.coordinates import has_coordinates
 from ccdm_runner.weights import reweighted
 
 
@@ -29,7 +29,7 @@ def choose(context: Context, widening: Widening, budget: Budget | None) -> Route
     forecast, likelihood = context.forecast, context.likelihood
     n, d = forecast.members.shape
     importance.measure_process_noise(context)
-    regression = pooling.Regression(context)
+    regression = pooling.PooledRegression(context)
     if budget and is_beneficial(context, budget):
         return Route("resimulation", partial(by_resimulation, context, widening, budget))
     if budget:
@@ -50,7 +50,7 @@ def choose(context: Context, widening: Widening, budget: Budget | None) -> Route
     return Route("kernel_mixture", partial(kernels.by_kernel_mixture, context, widening))
 
 
-def _kalman_route(context: Context, widening: Widening, regression: pooling.Regression) -> Route:
+def _kalman_route(context: Context, widening: Widening, regression: pooling.PooledRegression) -> Route:
     n, d = context.forecast.members.shape
     if pooled := regression.pooled_forecast():
         return Route("pooled_kalman", partial(by_kalman, context, widening, pooled))

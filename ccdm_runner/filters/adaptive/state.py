@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ccdm_runner.memory import Record, Stored, stored_array
+from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 
 
 class InnovationSums(NamedTuple):
@@ -49,7 +49,7 @@ class LocalisationState(Record):
     local_innovations = stored_array("local_evidence")
 
 
-class State(Record):
+class AdaptiveMemory(Record):
     # inflation.py
     innovation_sums = Stored("evidence", InnovationSums())
     last_innovations = stored_array("last_innovations")

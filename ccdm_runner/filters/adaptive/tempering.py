@@ -34,7 +34,7 @@ class Stage(NamedTuple):
         return self.number < MOST_STAGES
 
 
-class Step(Protocol):
+class TemperingStep(Protocol):
     def evaluate(self, members: Array) -> Array:
         """What the step needs of the observation: the members' misfits, or their log-likelihoods."""
 
@@ -42,7 +42,7 @@ class Step(Protocol):
         """The power that it takes, at most the remaining one, and the update with that power."""
 
 
-def temper(step: Step, prior: Ensemble, values: Array, context: Context) -> Analysis:
+def temper(step: TemperingStep, prior: Ensemble, values: Array, context: Context) -> Analysis:
     """The last stage's analysis, with the evidence of all. `values` is what `step.evaluate` gives for the prior."""
     stage, log_evidence = Stage(1, prior, values, 1.0), 0.0
     while True:

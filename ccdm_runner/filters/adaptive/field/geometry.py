@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.model.coordinates import Coordinates
 from ccdm_runner.numerics.neighbours import Neighbourhoods, Pairs, Places
-from ccdm_runner.simulation.coordinates import Coordinates
 
 # Distances are binned into rings, each a fifth wider than the last. The first seven steps of a grid have one each.
 RINGS_PER_DOUBLING = 4

@@ -16,10 +16,10 @@ from ccdm_runner.filters.adaptive.localisation import local_inflation
 from ccdm_runner.filters.adaptive.mixture import equally_likely
 from ccdm_runner.filters.adaptive.state import LocalisationState
 from ccdm_runner.filters.adaptive.tempering import Stage, temper
+from ccdm_runner.model.coordinates import checked_coordinates
 from ccdm_runner.numerics.kalman import independent_log_density, rotation_for
 from ccdm_runner.numerics.neighbours import Pairs
 from ccdm_runner.numerics.sparse_kalman import sparse_analysis
-from ccdm_runner.simulation.coordinates import checked_coordinates
 
 # The update is solved to this share of the sampling error of a mean.
 TOLERANCE = 0.02

@@ -16,8 +16,8 @@ from ccdm_runner.filters.adaptive.mixture import LEAST_PER_STATE
 from ccdm_runner.filters.adaptive.resimulation.budget import Budget
 from ccdm_runner.filters.adaptive.state import ResimulationTests
 from ccdm_runner.filters.adaptive.tempering import IGNORED_NONLINEARITY
-from ccdm_runner.simulation.domain import whole_states
-from ccdm_runner.simulation.trajectories import CHECKED_MEMBERS, Trajectories, is_negligible
+from ccdm_runner.model.domain import whole_states
+from ccdm_runner.propagation.trajectories import CHECKED_MEMBERS, Trajectories, is_negligible
 from ccdm_runner.weights import reweighted
 
 # Simulating again gains nothing with this many members for each state, or with this average effective sample size.

@@ -2,8 +2,8 @@
 
 import math
 
-from ccdm_runner.filters.adaptive.state import State
-from ccdm_runner.simulation.trajectories import Trajectories
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
+from ccdm_runner.propagation.trajectories import Trajectories
 
 # This bounds a cycle's time and memory, whatever the budget.
 MOST_SEGMENTS = 10
@@ -17,7 +17,7 @@ def longest_lag(simulations: float) -> int:
 class Budget:
     """`simulations` for each member and interval. What is not spent is saved, and nothing is borrowed."""
 
-    def __init__(self, simulations: float, trajectories: Trajectories, state: State) -> None:
+    def __init__(self, simulations: float, trajectories: Trajectories, state: AdaptiveMemory) -> None:
         self.simulations, self.trajectories, self._state = simulations, trajectories, state
         self._earned = state.saved_simulations + (simulations - 1) * trajectories.new_intervals
 

@@ -22,8 +22,8 @@ from ccdm_runner.filters.adaptive.localisation import (
 from ccdm_runner.filters.adaptive.resimulation.budget import Budget
 from ccdm_runner.filters.adaptive.state import LocalisationState
 from ccdm_runner.filters.adaptive.tempering import Stage
-from ccdm_runner.simulation.coordinates import has_coordinates
-from ccdm_runner.simulation.trajectories import Label
+from ccdm_runner.model.coordinates import has_coordinates
+from ccdm_runner.propagation.trajectories import Label
 
 # The further simulations a cycle with which the members align with the model's unstable directions.
 ALIGNING_SIMULATIONS = 4

@@ -17,7 +17,7 @@ from ccdm_runner.filters.adaptive.repair import with_invariants
 from ccdm_runner.filters.adaptive.resimulation.benefit import mean_share
 from ccdm_runner.filters.adaptive.resimulation.budget import Budget, longest_lag
 from ccdm_runner.filters.adaptive.resimulation.localiser import SideBySide, localiser_for
-from ccdm_runner.filters.adaptive.state import State
+from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.filters.adaptive.tempering import Stage, temper
 from ccdm_runner.numerics.kalman import smaller_gram
 
@@ -44,7 +44,7 @@ def by_resimulation(context: Context, widening: Widening, budget: Budget) -> Ana
     if context.state.log_odds is not None:
         for segment, prior in zip(trajectories.segments, starts, strict=True):
             # On a copy of the state, whose running moments are those of the end.
-            state = State(dict(context.state.memory))
+            state = AdaptiveMemory(dict(context.state.memory))
             if kept := relevance.with_irrelevant_kept(prior, prior.of(segment.start), state, is_exact=False):
                 segment.start = kept.members
     _plan_lag(step.linearisation_error, budget, context.state)
@@ -98,7 +98,7 @@ class _RerunStep:
         self.linearisation_error = mean_share(mean_row((self._trajectories.end - expected) ** 2), expected)
 
 
-def _plan_lag(linearisation_error: float | None, budget: Budget, state: State) -> None:
+def _plan_lag(linearisation_error: float | None, budget: Budget, state: AdaptiveMemory) -> None:
     lag = min(state.lag, len(budget.trajectories.segments) + 1 - LAG_GROWTH)
     if linearisation_error is not None and linearisation_error < SMALL_ERROR:
         lag += LAG_GROWTH

@@ -1,0 +1,1 @@
+"""The ways to the likelihood of a set of parameters, and the choice among them."""

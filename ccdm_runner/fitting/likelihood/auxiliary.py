@@ -1,0 +1,171 @@
+"""A particle filter that looks ahead, for data with rows that the model makes unlikely.
+
+A pilot run linearises the model by regression. That linear model tells how well each state suits the later rows,
+and which rows are hard to reach. The main run resamples by the first, as an auxiliary particle filter does (Pitt and
+Shephard 1999), and gives the second more particles. Its weights undo both, so a poor pilot leaves no bias.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.filters.bootstrap import StackedBootstrap
+from ccdm_runner.filters.protocol import WEIGHTS, Memory, Update
+from ccdm_runner.fitting.likelihood import particle
+from ccdm_runner.fitting.likelihood.deterministic import rows_with_values
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
+from ccdm_runner.loop.problem import Problem
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.weights import ancestors_in_order, clipped, normalised_each, resample_each_in_order
+
+# The pilot's members, and the effective sample size that its weights keep.
+PILOT_MEMBERS, PILOT_SIZE = 200, 40
+# Its regressions need ten members for each state or component, and its matrices have at most so many numbers.
+MOST_REGRESSORS, MOST_NUMBERS = PILOT_MEMBERS // 10, 200_000
+# The linear model is only roughly right. So its likelihood is raised to this power, and some particles ignore it.
+TRUST, DEFENSIVE_SHARE = 0.7, 0.05
+# This share of the particles is spread evenly over the rows. Of the rest, none gets over so many times another's.
+EVEN_SHARE, LARGEST_CLAIM = 0.15, 100
+
+
+def applies(problem: Problem) -> bool:
+    _, rows, d, p, _ = problem.size
+    return max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
+
+
+def guided(runs: ParameterSets) -> Terms:
+    """The runs have `estimator.n` particles on average over the rows."""
+    pilot = _Pilot(len(runs))
+    trial = particle.side_by_side(runs.independent().using(n=PILOT_MEMBERS), pilot)
+    guides, first = None, runs.estimator.n
+    if 0 < len(rows := list(pilot.rows.values())) == len(rows_with_values(runs.problem)):
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            with_own, ahead = _backward(rows)
+            first, *later = counts = _allocated(np.array(list(_log_second_moments(rows, with_own))), first)
+            guides = map(_Guide, (row.centre for row in rows), ahead, [*later, counts[-1]])
+    # After a pilot that failed, the plain filter runs.
+    filter = _Auxiliary(len(runs), dict(zip(pilot.rows, guides, strict=True))) if guides else None
+    terms = particle.side_by_side(runs.using(n=first), filter)
+    return terms._replace(simulations=terms.simulations + trial.simulations)
+
+
+class _LinearMap(NamedTuple):
+    """For each of m ensembles, y = `slope` x + `offset` + noise: (m, q, d), (m, q, 1), and its covariance (m, q, q)."""
+
+    slope: Array
+    offset: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, x: Array, y: Array) -> "_LinearMap":
+        """From x (m, n, d) with a mean of zero, and y (m, n, q)."""
+        gram, offset = x.mT @ x, y.mean(axis=1, keepdims=True)
+        # The ridge allows for states that are constant, or that add up to a constant.
+        slope = np.linalg.solve(gram + np.eye(x.shape[2]) * (1e-6 * gram + 1e-200), x.mT @ (y - offset))
+        residuals = y - offset - x @ slope
+        return cls(slope.mT, offset.mT, residuals.mT @ residuals / x.shape[1])
+
+
+class _LinearisedRow(NamedTuple):
+    """The linear model at one row, with the states counted from `centre` (m, 1, d)."""
+
+    centre: Array
+    transition: _LinearMap
+    #: Of a draw less the row's values, in units of the draws' spread.
+    measurement: _LinearMap
+
+
+class _Information(NamedTuple):
+    """The logarithm of a likelihood of x, as `vector`' x - x' `matrix` x / 2: (m, d, 1) and (m, d, d)."""
+
+    vector: Array
+    matrix: Array
+
+
+@dataclass
+class _Pilot:
+    """A bootstrap filter whose weights are clipped, so that its members stay varied enough for a regression."""
+
+    ensembles: int
+    #: By their times.
+    rows: dict[float, _LinearisedRow] = field(default_factory=dict)
+    needs: ClassVar[tuple[str, ...]] = ("log_likelihood",)
+    uses_draws: ClassVar[bool] = False
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        forecast = members.reshape(self.ensembles, PILOT_MEMBERS, -1)
+        weights, _ = clipped(observation.log_likelihood(members).reshape(self.ensembles, -1), PILOT_SIZE)
+        kept = resample_each_in_order(forecast, weights, rng)
+        centre = kept.mean(axis=1, keepdims=True)
+        draws = observation.model.observe(kept.reshape(members.shape), observation.time, rng)
+        errors = np.nan_to_num(draws[:, observation.present] - observation.values).reshape(*weights.shape, -1)
+        errors /= np.where((spread := errors.std(axis=1, keepdims=True)) > 0, spread, np.inf)
+        before = memory.get("anomalies", np.zeros_like(kept))
+        anomalies = memory["anomalies"] = kept - centre
+        self.rows[observation.time] = _LinearisedRow(
+            centre, _LinearMap.of(before, forecast - centre), _LinearMap.of(anomalies, errors)
+        )
+        return Update(kept.reshape(members.shape), {"log_likelihood": 0.0})
+
+
+def _backward(rows: list[_LinearisedRow]) -> tuple[list[_Information], list[_Information]]:
+    """The backward information filter. At each row: the likelihood of the later rows, with it and without it."""
+    m, _, d = rows[0].centre.shape
+    with_own, ahead = [], [_Information(np.zeros((m, d, 1)), np.zeros((m, d, d)))]
+    for _, transition, measurement in reversed(rows):
+        gain = np.linalg.solve(measurement.noise + 1e-6 * np.eye(measurement.noise.shape[1]), measurement.slope).mT
+        vector, matrix = ahead[-1].vector - gain @ measurement.offset, ahead[-1].matrix + gain @ measurement.slope
+        with_own.append(_Information(vector, matrix))
+        back = transition.slope.mT @ np.linalg.inv(np.eye(d) + matrix @ transition.noise)
+        ahead.append(_Information(back @ (vector - matrix @ transition.offset), back @ matrix @ transition.slope))
+    return with_own[::-1], ahead[-2::-1]
+
+
+def _log_second_moments(rows: list[_LinearisedRow], with_own: list[_Information]) -> Iterator[Array]:
+    """(m,) for each row, roughly: of a particle's weight there. It grows with the push that the data ask of the process
+    noise along the smoothed path, and with the narrowness of the place that the particle must hit."""
+    smoothed = np.zeros_like(with_own[0].vector)
+    for (_, (slope, offset, noise), _), (vector, matrix) in zip(rows, with_own, strict=True):
+        forecast, narrowing = slope @ smoothed + offset, np.eye(noise.shape[1]) + matrix @ noise
+        gradient = np.linalg.solve(narrowing, vector - matrix @ forecast)
+        smoothed = forecast + noise @ gradient
+        yield (gradient.mT @ noise @ gradient)[:, 0, 0] + np.linalg.slogdet(narrowing)[1] / 2
+
+
+def _allocated(log_second_moments: Array, n: int) -> list[int]:
+    """Each row's particles, from (rows, m). Neyman's allocation: in proportion to the root of the second moment."""
+    claims = np.exp(np.median(np.nan_to_num(log_second_moments), axis=1).clip(0, 2 * np.log(LARGEST_CLAIM)) / 2)
+    return np.ceil(n * (EVEN_SHARE + (1 - EVEN_SHARE) * claims / claims.mean())).astype(int).clip(min=2).tolist()
+
+
+class _Guide(NamedTuple):
+    centre: Array
+    ahead: _Information
+    #: The particles that go on to the next row.
+    particles: int
+
+
+@dataclass(frozen=True)
+class _Auxiliary:
+    ensembles: int
+    #: By the rows' times.
+    guides: dict[float, _Guide]
+    needs: ClassVar[tuple[str, ...]] = ("log_likelihood",)
+    uses_draws: ClassVar[bool] = False
+
+    def update(self, members: Array, observation: Observation, memory: Memory, rng: Generator) -> Update:
+        details = StackedBootstrap(self.ensembles, resamples=False).update(members, observation, memory, rng).details
+        weights, (centre, ahead, count) = memory[WEIGHTS].reshape(self.ensembles, -1), self.guides[observation.time]
+        x = members.reshape(*weights.shape, -1) - centre
+        logs = np.log(weights) + TRUST * np.nan_to_num(
+            np.einsum("mnd,mnd->mn", x, ahead.vector.mT - x @ ahead.matrix / 2)
+        )
+        chances = (1 - DEFENSIVE_SHARE) * normalised_each(logs) + DEFENSIVE_SHARE * weights
+        ancestors = ancestors_in_order(x, chances, count, rng)
+        # They sum to 1 only on average, which the next row's likelihood takes in.
+        memory[WEIGHTS] = weights.ravel()[ancestors] / (count * chances.ravel()[ancestors])
+        return Update(members[ancestors], details)

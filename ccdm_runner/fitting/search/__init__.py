@@ -1,0 +1,1 @@
+"""Searches that find where the posterior is."""

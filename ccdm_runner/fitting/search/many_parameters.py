@@ -1,0 +1,252 @@
+"""Up to thousands of parameters, for a model without process noise whose measurements have Gaussian noise.
+
+If the budget allows for Jacobians, Gauss-Newton steps find the mode, and true runs weigh draws of Laplace's
+approximation. Where those do not confirm it, or the budget is too small, the answer is an ensemble whose members each
+fit their own perturbed data and prior mean (randomised maximum likelihood). That is exact for a linear model.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, LARGEST_ERROR, Posterior, Sample, log_prior
+from ccdm_runner.fitting.search.linearised import Linearised, Residuals, fitted_noise, noise_parameters
+from ccdm_runner.fitting.search.randomised_maximum_likelihood import RandomisedEnsemble
+from ccdm_runner.fitting.target import BudgetSpent, Target
+
+# Gauss-Newton is for at most so many parameters, and for a budget of at least so many Jacobians.
+MOST_DIFFERENTIATED, FEWEST_JACOBIANS, MOST_JACOBIANS = 1000, 4, 60
+SEARCH_SHARE = 0.8
+DIFFERENCE_STEP = 1e-4
+# The lengths of the steps that are tried in one batch, over that of the last good one.
+TRIAL_LENGTHS = np.array([3.0, 1.5, 0.75, 0.3, 0.05])
+LEAST_GAIN = 0.1
+# Laplace's approximation is tried on this many runs, and used if their effective sample size is this share of them.
+PILOT_RUNS, LEAST_EFFICIENCY = 100, 0.1
+# An ensemble has as many members as leave it this many batches.
+ITERATIONS = 8
+MOST_ITERATIONS, MOST_MEMBERS = 12, 1000
+
+Tell = Callable[[str], None]
+
+
+class _Point(NamedTuple):
+    scores: Array
+    outputs: Array
+    height: float
+
+
+def applies(target: Target, rng: Generator) -> bool:
+    if not target.has_outputs or target.is_discrete or not (start := _start(target, rng)):
+        return False
+    return target.residuals(start.outputs[None], start.scores[None]) is not None
+
+
+def _can_differentiate(target: Target) -> bool:
+    jacobians = target.budget / (target.simulator_parameters.sum() + len(TRIAL_LENGTHS))
+    return target.dimension <= MOST_DIFFERENTIATED and jacobians >= FEWEST_JACOBIANS
+
+
+def expected_runs(target: Target) -> int:
+    if _can_differentiate(target):
+        return 20 * int(target.simulator_parameters.sum()) + 2 * FINAL_ESS
+    return MOST_MEMBERS * ITERATIONS
+
+
+def approximate(target: Target, rng: Generator, tell: Tell) -> Posterior:
+    if not (start := _start(target, rng)):
+        raise target.nothing_possible()
+    is_noise = noise_parameters(target, start.outputs, start.scores)
+    if not _can_differentiate(target):
+        return _ensemble_smoother(target, is_noise, start, rng, tell)
+    with target.reserving(int((1 - SEARCH_SHARE) * target.runs_left)):
+        mode = _GaussNewton(target, is_noise, start, tell)
+    return _confirmed(target, mode, rng, tell) or _around_mode(target, mode, rng, tell)
+
+
+def _start(target: Target, rng: Generator) -> _Point | None:
+    """The priors' medians, or if the model fails there the best of a few draws."""
+    d = target.dimension
+    return _best(target, np.zeros((1, d))) or _best(target, rng.standard_normal((10, d)))
+
+
+def _best(target: Target, points: Array) -> _Point | None:
+    runs = target.runs(points)
+    heights = np.where([outputs is not None for outputs in runs.outputs], runs.log_posteriors, -np.inf)
+    outputs = runs.outputs[best := int(heights.argmax())]
+    return _Point(points[best], outputs, heights[best]) if outputs is not None and heights[best] > -np.inf else None
+
+
+class _GaussNewton:
+    """Levenberg-Marquardt steps to a mode, as far as the budget goes. Jacobians and trials are batches."""
+
+    def __init__(self, target: Target, is_noise: Array, start: _Point, tell: Tell) -> None:
+        self._target, self.is_noise, self.point, self._length = target, is_noise, start, 2.0
+        self.with_noise, self.has_ended = functools.partial(_with_noise, is_noise), False
+        with contextlib.suppress(BudgetSpent):
+            for number in range(1, MOST_JACOBIANS + 1):
+                tell(f"Gauss-Newton step {number}")
+                self._linearise()
+                if self._step() < LEAST_GAIN:
+                    gradient = self.linear.gradient(self.linear.centre, self.linear.residuals)
+                    self.has_ended = bool(gradient @ self.linear.solve(gradient) < 2)
+                    break
+
+    def _linearise(self) -> None:
+        target, (scores, outputs, _), others = self._target, self.point, ~self.is_noise
+        steps = np.full((1, len(scores)), DIFFERENCE_STEP)
+        moved = np.tile(outputs, (1 + others.sum(), 1))
+        changes = DIFFERENCE_STEP * target.jacobians(scores[None], outputs[None], steps)[0]
+        moved[1:][target.simulator_parameters[others]] += changes
+        stencil = scores[others] + DIFFERENCE_STEP * np.eye(len(moved), len(moved) - 1, -1)
+
+        def linearised_at(noise: Array) -> Linearised:
+            values, constant = Residuals.of(target, moved, self.with_noise(stencil, noise))
+            slopes = (np.nan_to_num(part[1:] - part[0]) / DIFFERENCE_STEP for part in (values, constant))
+            return Linearised(scores[others], values[0], constant[0], *slopes)
+
+        self.noise, self.noise_deviations = fitted_noise(linearised_at, scores[self.is_noise])
+        self.linear = linearised_at(self.noise)
+        self.point = _best(target, self.with_noise(scores[None, others], self.noise)) or self.point
+
+    def _step(self) -> float:
+        """Returns the gain in the log posterior."""
+        linear, before = self.linear, self.point
+        dampings = np.append(0, np.geomspace(0.1, 1e14, 150))[:, None]
+        moves = -linear.solve(linear.gradient(linear.centre, linear.residuals), dampings)
+        lengths = np.linalg.norm(moves, axis=1)
+        for _ in range(3):
+            tried = np.unique(np.argmax(lengths <= self._length * TRIAL_LENGTHS[:, None], axis=1))
+            best = _best(self._target, self.with_noise(linear.centre + moves[tried], self.noise))
+            if best and best.height > before.height:
+                self.point, self._length = best, float(np.linalg.norm(best.scores - before.scores))
+                return best.height - before.height
+            self._length = lengths[tried].min() / 10
+        return 0.0
+
+
+def _confirmed(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -> Posterior | None:
+    """Importance sampling from Laplace's approximation, if a pilot shows that it is near the posterior."""
+    if not mode.has_ended:
+        return None
+    sample = _laplace_draws(target, mode, min(PILOT_RUNS, target.runs_left // 4), rng)
+    if sample.ess < max(LEAST_EFFICIENCY * len(sample.points), 5):
+        return None
+    doubt = "it had no runs left for a second search, which would show whether there is one mode"
+    with contextlib.suppress(BudgetSpent), target.reserving(target.runs_left // 2):
+        if target.runs_left > 3 * (target.simulator_parameters.sum() + len(TRIAL_LENGTHS)) and (
+            start := _best(target, mode.with_noise(rng.standard_normal((3, len(mode.linear.centre))), mode.noise))
+        ):
+            other = _GaussNewton(target, mode.is_noise, start, tell)
+            gap = (other.point.scores - mode.point.scores)[~mode.is_noise]
+            if np.square(mode.linear.solve(gap, power=-0.5)).sum() < 9:
+                doubt = ""
+            elif other.has_ended:
+                doubt = "its two searches disagree, so the posterior has several modes, and it has drawn from one"
+    while sample.shortfall() and target.runs_left:
+        tell(f"effective sample size {sample.ess:.0f} of {FINAL_ESS}")
+        # Heavy weights may show only now, and the ensemble still needs runs.
+        if sample.ess < LEAST_EFFICIENCY * len(sample.points) and sample.ess < target.runs_left / ITERATIONS:
+            return None
+        missing = max(FINAL_ESS - sample.ess, FINAL_ESS / 5) * len(sample.points) / sample.ess
+        more = min(int(1.05 * missing), len(sample.points), target.runs_left)
+        sample = Sample.joined([sample, _laplace_draws(target, mode, more, rng)])
+    if not (shortfall := doubt or sample.shortfall()):
+        return Posterior(sample, sample, "ok")
+    return Posterior(
+        sample, sample, "approximate" if sample.error < LARGEST_ERROR else "unconverged", shortfall, sample.accuracy()
+    )
+
+
+def _laplace_draws(target: Target, mode: _GaussNewton, count: int, rng: Generator) -> Sample:
+    """The noise is drawn first, with heavy tails. The others follow from the linear model, with the noise so scaled."""
+    from scipy import stats
+
+    linear, law = mode.linear, stats.t(8, mode.noise, mode.noise_deviations)
+    noise, scales = law.rvs((count, len(mode.noise)), random_state=rng), np.ones((count, 1))
+    if len(mode.noise):
+        points = mode.with_noise(
+            np.tile(mode.point.scores[~mode.is_noise], (count + 1, 1)), np.vstack([mode.noise, noise])
+        )
+        squares = np.square(Residuals.of(target, np.tile(mode.point.outputs, (count + 1, 1)), points).values).sum(
+            axis=1
+        )
+        scales = np.nan_to_num(squares[1:, None] / squares[0], nan=1.0).clip(1e-3, 1e3)
+    directions, precisions = linear.spectrum
+    totals, normal = 1 + scales * precisions, rng.standard_normal((count, len(linear.centre)))
+    gradients = linear.gradient(linear.centre, scales * linear.residuals)
+    along = normal @ directions * (totals**-0.5 - 1) - gradients @ directions * (1 / totals - 1)
+    points = mode.with_noise(linear.centre + normal - gradients + along @ directions.T, noise)
+    densities = log_prior(normal) + np.log(totals).sum(axis=1) / 2 + law.logpdf(noise).sum(axis=1)
+    return Sample(points, target.runs(points).log_posteriors - densities)
+
+
+def _around_mode(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -> Posterior:
+    """The members start as draws of Laplace's approximation, and keep the mode's Jacobian."""
+    linear, pairs = mode.linear, _ensemble_size(target) // 2
+    # Opposite pairs leave no chance error in what is linear.
+    halves = (rng.standard_normal((pairs, size)) for size in linear.jacobian.shape)
+    priors, perturbations = (np.vstack([half, -half]) for half in halves)
+    ensemble = RandomisedEnsemble(target, mode.with_noise, priors, perturbations, mode.noise)
+    ensemble.place(linear.centre + linear.solve(priors - perturbations @ linear.jacobian.T))
+    for number in range(1, MOST_ITERATIONS + 1):
+        tell(f"ensemble step {number}")
+        if not ensemble.step(linear):
+            break
+    reason = (
+        "true runs did not confirm a Gaussian posterior" if mode.has_ended else "its search for the mode had not ended"
+    )
+    return ensemble.posterior(linear, mode.noise_deviations, reason, 0.0, rng)
+
+
+def _ensemble_smoother(target: Target, is_noise: Array, start: _Point, rng: Generator, tell: Tell) -> Posterior:
+    """The members start as draws of the prior, and the Jacobian is their regression (Chen and Oliver 2013).
+
+    They move only within their own span, so that gives the coordinates where it is smaller (Raanes et al. 2019).
+    """
+    count, d = _ensemble_size(target), int((~is_noise).sum())
+    size = Residuals.of(target, start.outputs[None], start.scores[None]).values.shape[1]
+    draws, perturbations = (
+        part - part.mean(axis=0) for part in np.split(rng.standard_normal((count, d + size)), [d], 1)
+    )
+    basis, priors = None, draws
+    if count <= 2 * d:
+        priors = np.linalg.eigh(draws @ draws.T)[1][:, -min(count - 1, d) :] * math.sqrt(count - 1)
+        basis = priors.T @ draws / (count - 1)
+
+    def points(members: Array, noise: Array) -> Array:
+        return _with_noise(is_noise, members if basis is None else members @ basis, noise)
+
+    ensemble = RandomisedEnsemble(target, points, priors, perturbations, start.scores[is_noise])
+    ensemble.place(priors)
+    for number in range(1, MOST_ITERATIONS + 1):
+        tell(f"ensemble step {number}")
+        ensemble.noise, deviations = fitted_noise(ensemble.regression, ensemble.noise)
+        if not ensemble.step(linear := ensemble.regression(ensemble.noise)):
+            break
+    # Chance correlations of the members move every mean by this much.
+    error = (
+        math.sqrt(linear.determined / max(count - linear.determined, 1) * max(1 - count / d, 0.25))
+        if basis is not None
+        else 0.0
+    )
+    reason = "it has too many parameters for true runs to confirm it"
+    if error > 0.5:
+        reason += ", and so few members that its deviations are too narrow"
+    return ensemble.posterior(linear, deviations, reason, error, rng)
+
+
+def _ensemble_size(target: Target) -> int:
+    return min(MOST_MEMBERS, max(target.runs_left // ITERATIONS, min(10, target.runs_left)))
+
+
+def _with_noise(is_noise: Array, scores: Array, noise: Array) -> Array:
+    """Points (m, d), from the scores (m, K) of the other parameters and those of the noise."""
+    points = np.empty((len(scores), len(is_noise)))
+    points[:, ~is_noise], points[:, is_noise] = scores, noise
+    return points

@@ -1,0 +1,173 @@
+"""Moves a proposal from the prior to the posterior, by adaptive importance sampling with tempering.
+
+Each step raises the weight of the data as far as the effective sample size allows, and fits the next proposal to the
+weighted points. It asks nothing of the likelihood: that may be noisy or have jumps, and the priors may be discrete.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.fitting.sampling.diagnostics import log_prior
+from ccdm_runner.fitting.sampling.proposals import StudentMixture, ess_wanted, refitted
+from ccdm_runner.fitting.target import BEST_VARIANCE, BudgetSpent, Target
+from ccdm_runner.numerics.kriging import polynomials
+from ccdm_runner.weights import effective_size, normalised, resample, strongest_power
+
+# A round has this many runs for each unit of the effective sample size that a proposal is fitted to.
+ROUND_FACTOR = 3
+# Older rounds carry next to no weight, and would make each round dearer than the last.
+ROUNDS_KEPT = 30
+# The noise of the likelihood is measured at this many points, after every so many rounds.
+NOISE_POINTS, NOISE_ROUNDS = 12, 4
+# Tempering gives up after this many rounds without one run that could have given the data.
+HOPELESS_ROUNDS = 6
+# A quadratic is trusted to take the tempering further by at most this factor.
+LONGEST_STEP = 30
+
+
+class Population:
+    """Draws of several proposals, each weighed against the mixture of them all, as in adaptive multiple importance
+    sampling (AMIS, Cornuet et al. 2012). So no run is wasted."""
+
+    def __init__(self) -> None:
+        self._rounds: list[tuple[StudentMixture, Array, Array]] = []
+        #: (rounds, points): at every point, the logarithm of each round's density times its size.
+        self._intensities = np.empty((0, 0))
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def add(self, proposal: StudentMixture, points: Array, terms: Array) -> None:
+        if len(self._rounds) == ROUNDS_KEPT:
+            self._intensities = self._intensities[1:, len(self._rounds.pop(0)[1]) :]
+        earlier = [other.log_density(points) + math.log(len(drawn)) for other, drawn, _ in self._rounds]
+        self._rounds.append((proposal, points, terms))
+        latest = proposal.log_density(np.concatenate([drawn for _, drawn, _ in self._rounds])) + math.log(len(points))
+        self._intensities = np.vstack([np.hstack([self._intensities, np.reshape(earlier, (-1, len(points)))]), latest])
+
+    def possible(self) -> tuple[Array, Array, Array]:
+        """The points (m, d) that could give the data, their terms (m, blocks), and the log intensity (m,) of draws."""
+        points, terms = (np.concatenate([drawn[part] for drawn in self._rounds]) for part in (1, 2))
+        kept = np.isfinite(terms).all(axis=1)
+        return points[kept], terms[kept], np.logaddexp.reduce(self._intensities[:, kept])
+
+
+class _Path:
+    """With `in_order` the blocks of rows enter one after another (data tempering). Otherwise the whole likelihood is
+    raised to a growing power (likelihood tempering).
+
+    The first finds a period that a long record hides among many false ones. The second is not misled by early rows.
+    """
+
+    def __init__(self, d: int, in_order: bool) -> None:
+        self.proposal, self._in_order, self.is_done = StudentMixture.standard(d), in_order, False
+        #: How far the tempering has come, from 0 at the prior to 1 at the posterior.
+        self.fraction = 0.0
+
+    def tempered(self, terms: Array, fraction: float | None = None) -> Array:
+        """The tempered log-likelihoods (m,), from the terms (m, blocks)."""
+        blocks, fraction = terms.shape[1], fraction or self.fraction
+        powers = (fraction * blocks - np.arange(blocks)).clip(0, 1) if self._in_order else fraction
+        return (terms * powers).sum(axis=1)
+
+    def through_current_block(self, terms: Array) -> Array:
+        """The same for data tempering, once the current block has its full weight."""
+        return terms[:, : int(self.fraction * terms.shape[1]) + 1].sum(axis=1)
+
+    def advance(self, population: Population, rng: Generator) -> None:
+        points, terms, intensities = population.possible()
+        if not len(points):
+            return
+        terms = terms if self._in_order else terms.sum(axis=1, keepdims=True)
+        wanted, blocks = ess_wanted(points.shape[1]), terms.shape[1]
+        block, part = int(self.fraction * blocks), self.fraction * blocks % 1
+        log_weights = log_prior(points) - intensities + self.tempered(terms)
+        while block < blocks and effective_size(normalised(log_weights)) >= wanted:
+            power = strongest_power(terms[:, block], wanted, 1 - part, log_weights)
+            log_weights = log_weights + power * terms[:, block]
+            if power < 1 - part:
+                part += power
+                break
+            block, part = block + 1, 0.0
+        self.fraction = (block + part) / blocks
+        self.is_done = block == blocks and effective_size(normalised(log_weights)) >= wanted
+        self.proposal = refitted(points, log_weights, self.proposal, rng)
+        if 0 < self.fraction < 1:
+            self._extrapolate(points, terms, log_weights)
+
+    def _extrapolate(self, points: Array, terms: Array, log_weights: Array) -> None:
+        """Go further where a quadratic fits the log-likelihood, with its Gaussian as the proposal.
+
+        The step is then limited by the scatter around the quadratic, and not by the whole spread, as in efficient
+        importance sampling (Richard and Zhang 2007). Several modes or a curved ridge leave too much scatter.
+        """
+        d = points.shape[1]
+        if len(points) < 3 * (unknowns := (d + 1) * (d + 2) // 2):
+            return
+        weights = normalised(strongest_power(log_weights, 2 * unknowns) * log_weights)
+        centre, roots = weights @ points, np.sqrt(weights)[:, None]
+        scales = np.sqrt(weights @ (points - centre) ** 2)
+        fractions = np.geomspace(self.fraction, min(1.0, LONGEST_STEP * self.fraction), 16)
+        design = roots * polynomials((points - centre) / scales, 2)
+        logs = roots * np.column_stack([self.tempered(terms, fraction) for fraction in fractions])
+        coefficients = np.linalg.lstsq(design, logs)[0]
+        misfits = logs - design @ coefficients
+        scatters = np.linalg.norm(misfits - misfits[:, :1], axis=0) / max(1 - unknowns / effective_size(weights), 0.1)
+        if (steps := int(np.logical_and.accumulate(scatters <= 1).sum()) - 1) < 1:
+            return
+        slopes, curvature = coefficients[1 : d + 1, steps] / scales, np.zeros((d, d))
+        curvature[np.triu_indices(d)] = coefficients[d + 1 :, steps]
+        precision = np.eye(d) - (curvature + curvature.T) / np.outer(scales, scales)
+        if not 0.5 < (sizes := np.linalg.eigvalsh(precision))[0] <= sizes[-1] < 1e12:
+            return
+        covariance = np.linalg.inv(precision)
+        mean = centre + covariance @ (slopes - centre)
+        gaussian = StudentMixture(np.ones(1), mean[None], np.linalg.cholesky(covariance)[None])
+        self.fraction, self.proposal = fractions[steps], StudentMixture.joined([gaussian, self.proposal], [0.7, 0.3])
+
+
+def temper(target: Target, rng: Generator, tell: Callable[[str], None]) -> tuple[StudentMixture, bool]:
+    """The proposal, and whether it reached the posterior within the budget.
+
+    Both kinds of tempering go side by side, and share their runs. When one has ended, the other gets as many rounds
+    again.
+    """
+    d, population, last_round = target.dimension, Population(), math.inf
+    paths, size = [_Path(d, in_order=True), _Path(d, in_order=False)], ROUND_FACTOR * ess_wanted(d)
+    with contextlib.suppress(BudgetSpent):
+        for number in itertools.count(1):
+            active = [path for path in paths if not path.is_done]
+            proposal = StudentMixture.joined([path.proposal for path in active], [1 / len(active)] * len(active))
+            # The first round is the one look at the whole prior. A small budget still gets a few rounds.
+            count = min(size * (1 + (number == 1)), max(target.budget // 8, d + 2))
+            points = proposal.draw(min(count, max(target.runs_left, 1)), rng)
+            population.add(proposal, points, target.runs(points).terms)
+            for path in active:
+                path.advance(population, rng)
+            tell(f"tempering, {np.mean([path.fraction for path in paths]):.0%}")
+            if any(path.is_done for path in paths):
+                last_round = min(last_round, 2 * number)
+            is_hopeless = number * count >= HOPELESS_ROUNDS * size and not len(population.possible()[0])
+            if is_hopeless or number == last_round or all(path.is_done for path in paths):
+                break
+            may_stall = number % NOISE_ROUNDS == 0 and last_round == math.inf and count >= size
+            if may_stall and not target.estimator.is_exact and _added_particles(target, paths[0], population, rng):
+                population = Population()
+    return StudentMixture.joined([path.proposal for path in paths], [0.5, 0.5]), last_round < math.inf
+
+
+def _added_particles(target: Target, in_order: _Path, population: Population, rng: Generator) -> bool:
+    """Adds particles when noise in the likelihood stalls the tempering."""
+    before, (points, terms, intensities) = target.estimator, population.possible()
+    if not len(points):
+        return False
+    # By their weights, since the noise is vast at parameters that fit badly, where it does no harm.
+    points = points[resample(normalised(log_prior(points) - intensities + in_order.tempered(terms)), NOISE_POINTS, rng)]
+    if target.noise(points, in_order.tempered).variance >= BEST_VARIANCE / 2:
+        target.reduce_variance(points, in_order.through_current_block)
+    return target.estimator != before

@@ -1,0 +1,172 @@
+"""The states with the parameters' uncertainty in them: members at each of many draws, pooled."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import ModelError
+from ccdm_runner.estimation import Estimation, Outputs
+from ccdm_runner.fitting.case import Case
+from ccdm_runner.fitting.likelihood.choice import is_stackable
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Traits
+from ccdm_runner.fitting.sampling.diagnostics import Sample
+from ccdm_runner.fitting.states import at_each_draw
+from ccdm_runner.fitting.states.at_each_draw import Chunk, Members
+from ccdm_runner.fitting.target import CHUNKS, Target
+from ccdm_runner.loop import collectors
+from ccdm_runner.loop.cycle import State
+from ccdm_runner.loop.driver import RunState
+from ccdm_runner.loop.history import History, Record
+from ccdm_runner.model.declarations import periods
+from ccdm_runner.model.definition import restarts
+from ccdm_runner.numerics.marginals import Marginals
+from ccdm_runner.smoothing.estimates import Smoothed
+from ccdm_runner.support.parallel import map_tasks
+
+# Draws of the parameters, and members kept of each. Where the parameters fix the path, they are all the uncertainty.
+DRAWS, KEPT = 50, 40
+SINGLE_DRAWS, SINGLE_KEPT = 400, 4
+# Paths that were not stored must be run again, within the budget. This share of it is kept back for them. If runs
+# may be dear, they get only the same share of the runs so far, or the fewest.
+SHARE_OF_RUNS, FEWEST_DRAWS = 0.1, 20
+# The most numbers that the kept members of a series may take, 400 MB.
+MOST_NUMBERS = 50_000_000
+
+
+class States(NamedTuple):
+    #: One for each series.
+    estimations: list[Estimation]
+    #: How often one member was moved over one interval, and how many paths were run again.
+    simulations: int
+    runs: int
+
+
+def reserved_runs(case: Case, target: Target, wanted: Outputs) -> int:
+    """For paths that the fit's own runs will not hold."""
+    holds_paths = target.has_outputs and Traits(*target.estimator.traits).measured_states is None
+    if target.estimator.method != "single" or (holds_paths and _can_continue(case, wanted)):
+        return 0
+    return min(round(SHARE_OF_RUNS * target.budget), SINGLE_DRAWS)
+
+
+def pooled_states(
+    case: Case, target: Target, sample: Sample, wanted: Outputs, executor: Executor | None, tell: Callable[[str], None]
+) -> States:
+    likelihood, estimator, parts = case.likelihood, target.estimator, case.parts
+    is_single, size = estimator.method == "single", likelihood.chunk_size(estimator)
+    count, kept = (SINGLE_DRAWS, SINGLE_KEPT) if is_single else (DRAWS, min(KEPT, estimator.n))
+    rng = generator(case.problem.loop.seed, Stream.FIT, 2)
+    values = target.values(points := sample.points[_spread_out(sample, min(count, math.ceil(sample.ess)), rng)])
+    stored = _stored_paths(case, target, points, wanted) if is_single else None
+    if runs_again := is_single and stored is None:
+        affordable = len(values) if target.shares_calls else max(FEWEST_DRAWS, round(SHARE_OF_RUNS * target.count))
+        # A run that lacks outputs by surprise had nothing kept back for it.
+        count = min(len(values), affordable, target.runs_left or FEWEST_DRAWS)
+        values = target.values(sample.points[_spread_out(sample, count, rng)])
+    size = len(values) if stored is not None and not wanted.forecast else size
+    chunks = [slice(first, first + size) for first in range(0, len(values), size)]
+
+    estimations, simulations = [], 0
+    for index, runs in enumerate(likelihood.series(values, estimator, rng.integers(2**31, size=len(values)))):
+        _, rows, d, p, _ = runs.problem.size
+        numbers = len(runs) * (rows + wanted.forecast) * (p + d * (1 + wanted.smooth))
+        own_kept, stage = max(1, min(kept, MOST_NUMBERS // numbers)), f"states of series {index + 1} of {len(parts)}"
+        tasks = [(runs[chunk], stored[index][chunk] if stored else None, own_kept, wanted) for chunk in chunks]
+        tell(stage if len(parts) > 1 else "states")
+        found = map_tasks(lambda task: _members(*task), tasks, executor, chunks=CHUNKS)
+        draws = [draw for chunk in found for draw in chunk.draws]
+        simulations += sum(chunk.simulations for chunk in found)
+        estimations.append(_pooled(parts[index], *_usable(runs, draws, audits=index == 0), wanted))
+    return States(estimations, simulations, runs_again * len(values))
+
+
+def _can_continue(case: Case, wanted: Outputs) -> bool:
+    """Only a `step` can go on from a stored path."""
+    return not wanted.forecast or restarts(case.problem.model)
+
+
+def _stored_paths(case: Case, target: Target, points: Array, wanted: Outputs) -> list[Array] | None:
+    """Each series' (m, K, d), if the fit's own runs hold them all."""
+    outputs = [run.outputs for run in target.runs_at(points) if run and run.outputs is not None]
+    if len(outputs) < len(points) or not _can_continue(case, wanted):
+        return None
+    return case.likelihood.paths(np.array(outputs), target.estimator)
+
+
+def _members(runs: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
+    method = runs.estimator.method
+    if method == "single":
+        return at_each_draw.of_paths(runs, stored, kept, wanted)
+    if method == "kalman" and not wanted.smooth:
+        return at_each_draw.of_kalman(runs, kept, wanted)
+    if method == "particles" and not wanted.smooth and is_stackable(runs.problem.model, runs.estimator):
+        return at_each_draw.of_particles(runs, kept, wanted)
+    return at_each_draw.of_filter(runs, kept, wanted)
+
+
+def _usable(runs: ParameterSets, draws: list[Members | str], audits: bool) -> tuple[list[Members], list[str]]:
+    """The draws that did not fail, and warnings."""
+    usable = {index: draw for index, draw in enumerate(draws) if not isinstance(draw, str)}
+    failures = [draw for draw in draws if isinstance(draw, str)]
+    if not usable:
+        raise ModelError(f"No run at the fitted parameters gave the states. {failures[0]}")
+    index, first = next(iter(usable.items()))
+    warnings = at_each_draw.model_warnings(runs.problem_at(index), first.states[0]) if audits else []
+    warnings = list(dict.fromkeys([*warnings, *(message for draw in usable.values() for message in draw.warnings)]))[:3]
+    if failures:
+        warnings.append(f"The states leave out {len(failures)} of {len(draws)} draws, whose runs failed: {failures[0]}")
+    return list(usable.values()), warnings
+
+
+def _spread_out(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+    """Of several sets of draws, the one whose means and variances are nearest to the posterior's."""
+    weights = sample.weights
+    anomalies = sample.points - weights @ sample.points
+    scores = anomalies / np.sqrt(weights @ anomalies**2 + 1e-300)
+    features = np.hstack([scores, (scores**2 - 1) / 2])
+    candidates = (rng.choice(len(weights), count, p=weights) for _ in range(200))
+    return min(candidates, key=lambda chosen: float(np.square(features[chosen].mean(axis=0)).sum()))
+
+
+def _pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Outputs) -> Estimation:
+    clock, (_, rows, d, p, _) = case.series.clock, case.problem.size
+    assert case.problem.series
+    given = case.problem.series.values
+    state_periods = periods("state_periods", case.problem.model.state_periods, d)
+    observed_periods = periods("observed_periods", case.problem.model.observed_periods, p)
+
+    def states(k: int, time: float, members: Array) -> Record:
+        posterior = Marginals(members, None, state_periods)
+        record = {**collectors.state_summary(k, time, posterior), **collectors.state_estimates(posterior)}
+        # Where independent runs all agree, the state is certain, and no filter has collapsed.
+        record |= {"replaced": 0, "set_aside": 0, "certain": 1}
+        return record | ({"members_after": members} if wanted.ensembles else {})
+
+    def observed(k: int, draws: Array) -> Record:
+        is_past = k <= rows
+        row = given[k - 1] if is_past else np.full(p, np.nan)
+        set_aside = case.set_aside[k - 1] if is_past else np.zeros(p, dtype=bool)
+        predicted, used = Marginals(draws, None, observed_periods), np.flatnonzero(~np.isnan(row) & ~set_aside)
+        scores = collectors.forecast_scores(predicted, row, used, predicted.crps(row)) if len(used) else {}
+        return {**collectors.observation_estimates(predicted, row, set_aside), "set_aside": set_aside.sum(), **scores}
+
+    def pooled(done: int, times: Array, members: Array, predicted: Array | None) -> RunState:
+        history = History(len(times))
+        for k, time in enumerate(times, start=done + 1):
+            record = states(k, time, members[k - 1])
+            history.append(record if predicted is None else {**record, **observed(k, predicted[k - 1])})
+        return RunState(State(k, time, members[k - 1]), history)
+
+    after, predicted = (np.concatenate([getattr(draw, name) for draw in draws], 1) for name in ("states", "predicted"))
+    filtered = pooled(0, clock.times, after, predicted)._replace(model_warnings=warnings)
+    smoothed, future = None, None
+    if wanted.smooth:
+        paths = np.concatenate([draw.states if draw.smoothed is None else draw.smoothed for draw in draws], axis=1)
+        smoothed = Smoothed(pooled(0, clock.times, paths, None).history, [])
+    if wanted.forecast:
+        future = pooled(rows, clock.beyond(wanted.forecast), after, predicted)
+    return Estimation(filtered, smoothed, future)

@@ -1,0 +1,130 @@
+"""What a user must be told about a fit, in words."""
+
+import math
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.fitting.case import Case
+from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, Posterior
+from ccdm_runner.fitting.target import BEST_VARIANCE, Target
+from ccdm_runner.loop.history import History
+from ccdm_runner.model.declarations import periods
+from ccdm_runner.model.priors import Layout, Prior
+
+# In normal scores a prior has mean 0 and deviation 1. Within these, the data have changed next to nothing.
+UNMOVED, UNNARROWED = 0.3, 0.85
+# A posterior presses on an edge if it has this share within a quarter of its deviation of it. Half a Gaussian has 12%.
+PRESSED_SHARE = 0.08
+# A prior gives about one chance in a thousand to all that lies beyond this normal score.
+FAR_SCORE = 3.0
+# A value this many widths beyond the 90% interval is over six deviations from a Gaussian forecast.
+OUTLYING_WIDTHS = 1.5
+# The data may fix sums of a longer array, and yet move no single entry.
+MOST_UNMOVED = 10
+# A message names at most this many parameters.
+MOST_NAMED = 20
+
+
+def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) -> list[str]:
+    found, estimator, entries = [], target.estimator, target.entries
+    spent = f"after {runs} of its {target.budget} runs"
+    if posterior.status == "approximate":
+        advice = " Raise runs to go on." * (runs > target.budget / 2)
+        found.append(f"The fit is approximate {spent}: {posterior.shortfall}. {posterior.accuracy}.{advice}")
+    if posterior.status == "unconverged":
+        found.append(
+            f"The fit has not converged {spent}: {posterior.shortfall}. Do not rely on its numbers. "
+            "Raise runs, narrow the priors, or fix a parameter that trades off against another."
+        )
+    if posterior.status != "ok" and posterior.noise**2 > 2 * BEST_VARIANCE:
+        found.append(
+            f"The log-likelihood differs by {posterior.noise:.2g} between runs at the same parameters, where under "
+            f"1 is needed. Set N above {estimator.n}, and check that the model can follow the data."
+        )
+    if estimator.method == "filter" and not case.likelihood.keeps_filter:
+        found.append(
+            "A particle filter was too noisy for this model, so the likelihood is that of adaptive with "
+            f"N={estimator.n}. That is an approximation, which the Monte Carlo errors leave out. To test it, fit "
+            "again with a larger N."
+        )
+    if case.likelihood.is_stated and not estimator.stated:
+        found.append(
+            "The model's log_likelihood is not the density of what its observe draws, so draws took its place. It must "
+            "keep every term, such as -log(sigma) and -log(2 pi) / 2, as the logpdf of scipy.stats does."
+        )
+    if failed := [entry for entry in entries if entry.run.failure]:
+        point = np.pad(failed[0].point, (0, target.dimension - len(failed[0].point)))
+        values = zip(case.layout.labels[:MOST_NAMED], target.values(point[None])[0], strict=False)
+        where = ", ".join(f"{name}={value:.4g}" for name, value in values) + ", ..." * (len(point) > MOST_NAMED)
+        found.append(
+            f"The model failed or diverged in {len(failed)} of {len(entries)} runs, whose parameters count as "
+            f"impossible. The first was at {where}: {failed[0].run.failure}"
+        )
+    return found
+
+
+def about_priors(case: Case, posterior: Posterior, values: Array) -> list[str]:
+    """`values` are those of the posterior's draws. Nothing is said of draws that are too few to tell."""
+    sample, found = posterior.sample, []
+    if posterior.status == "unconverged" or sample.ess < FINAL_ESS / 5:
+        return []
+    kept = sample.weights > 0
+    for name, entries in case.layout.slices.items():
+        prior, own, weights = case.priors[name], values[kept, entries], sample.weights[kept]
+        # A joint Gaussian's scores are not those of its entries.
+        scores = (own - np.ravel(prior.median)) / _deviations(prior) if prior.scaled else sample.points[kept, entries]
+        found += _about_prior(name, prior, scores, own, weights)
+    return found
+
+
+def _deviations(gaussian: Prior) -> Array:
+    return np.maximum(np.ravel(gaussian.isf(0.5 * math.erfc(0.5**0.5)) - gaussian.median), 1e-300)
+
+
+def _about_prior(name: str, prior: Prior, scores: Array, values: Array, weights: Array) -> list[str]:
+    """Of an array, one entry stands for all that press on an edge. That the data leave some alone is usual."""
+    shifts, deviations = weights @ scores, _deviation(scores, weights)
+    is_unmoved = (np.abs(shifts) < UNMOVED) & (deviations > UNNARROWED) & (deviations < 1 / UNNARROWED)
+    if is_unmoved.all() and len(shifts) <= MOST_UNMOVED:
+        return [f"The data leave {name} at its prior: its estimate says only what you assumed."]
+    if prior.pdf is None:
+        return []
+    # Of many entries, some lie far out by chance.
+    far = math.sqrt(FAR_SCORE**2 + 2 * math.log(len(shifts)))
+    low, high = (np.broadcast_to(end, prior.shape).ravel() for end in prior.support)
+    edges, reaches = np.where(shifts > 0, high, low), _deviation(values, weights) / 4
+    with np.errstate(all="ignore"):
+        is_cut = np.isfinite(edges) & (np.ravel(prior.pdf(edges.reshape(prior.shape))) > 0)
+        above, below = (np.ravel(prior.cdf((edges + side * reaches).reshape(prior.shape))) for side in (1, -1))
+        is_piled = weights @ (np.abs(values - edges) <= reaches) > np.maximum(PRESSED_SHARE, 2 * (above - below))
+    if not len(pressed := np.flatnonzero(np.where(is_cut, is_piled, np.abs(shifts) > far) & ~is_unmoved)):
+        return []
+    first, others = pressed[0], f" (and of {len(pressed) - 1} more entries)" * (len(pressed) > 1)
+    label, side = Layout({name: prior.shape}).labels[first], "upper" if shifts[first] > 0 else "lower"
+    start = f"The posterior of {label}{others} presses against the {side} edge of its prior, "
+    if is_cut[first]:
+        return [f"{start}{edges[first]:g}. Unless nothing beyond is possible, widen the prior."]
+    return [f"{start}far out in its tail. The prior and the data disagree: check its units, or widen it."]
+
+
+def _deviation(values: Array, weights: Array) -> Array:
+    return np.sqrt(weights @ (values - weights @ values) ** 2)
+
+
+def about_outliers(case: Case, history: History) -> list[str]:
+    columns = history.columns
+    low, high, values = columns["predicted_q05"], columns["predicted_q95"], case.series.values
+    # A count of a few is no outlier where the forecast is nearly always 0.
+    width = np.maximum(high - low, 3 * (values % 1 == 0))
+    far = (np.maximum(low - values, values - high) > OUTLYING_WIDTHS * width) & (width > 0)
+    if (angles := periods("observed_periods", case.problem.model.observed_periods, values.shape[1])) is not None:
+        far &= angles == 0
+    if not far.any():
+        return []
+    first = case.series.clock.written(columns["time"][far.any(axis=1)][:1])[0]
+    return [
+        f"{far.sum()} value(s), the first at time {first}, lie far beyond what the fitted model expects. A fit uses "
+        "them all the same. Unless the model's noise has heavy tails, they pull the parameters: check them, or mark "
+        "them as missing."
+    ]

@@ -1,0 +1,25 @@
+"""The columns of a result's tables, by the names under which a history records them."""
+
+from collections.abc import Mapping, Sequence
+
+from ccdm_runner.arrays import Array
+
+STATE_COLUMNS = {"mean": "mean", "sd": "sd", "q05": "q05", "q95": "q95", "truth": "true"}
+
+OBSERVATION_COLUMNS = {
+    "observed": "observed",
+    "predicted_mean": "mean",
+    "predicted_q05": "q05",
+    "predicted_q95": "q95",
+    "observed_set_aside": "set_aside",
+}
+
+
+def by_name(columns: Mapping[str, Array], names: Sequence[str], suffixes: Mapping[str, str]) -> dict[str, Array]:
+    """Columns `NAME_suffix` (K,) from recorded arrays (K, len(names))."""
+    return {
+        f"{name}_{suffix}": columns[recorded][:, index]
+        for index, name in enumerate(names)
+        for recorded, suffix in suffixes.items()
+        if recorded in columns
+    }

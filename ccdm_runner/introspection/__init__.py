@@ -1,0 +1,1 @@
+"""Everything that finds out by experiment what a user's code does."""

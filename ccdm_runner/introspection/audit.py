@@ -1,0 +1,182 @@
+"""Finds out whether a model's functions depend on anything besides their arguments.
+
+A run calls them many times in a cycle, in any order and process. That is right only if the same arguments and the same
+`rng` give the same result, so each function is called twice and the results are compared.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.own_clock import require_no_own_clock
+from ccdm_runner.introspection.snapshot import Snapshot
+from ccdm_runner.introspection.stand_in_generators import use_of
+from ccdm_runner.introspection.unused_names import unused_names
+from ccdm_runner.model.binding import inputs_of
+from ccdm_runner.model.calls import as_rows, call
+from ccdm_runner.model.definition import SIGNATURES, Model, restarts, underlying
+from ccdm_runner.propagation.propagator import Setting
+from ccdm_runner.propagation.repeatability import USE_RNG, differ_by
+from ccdm_runner.propagation.whole_runs import run_once
+
+# Drawing is cheap beside simulating, and rare or discrete noise shows only among many members.
+DRAWN_MEMBERS = 32
+# A clock of the model's own may not show at once, as when it looks up rain in a dry week. So a function that is seen
+# to change something at every call is repeated this often.
+MOST_REPEATS = 10
+
+KEEP_NO_STATE = (
+    "Work out the time from the arguments, not by counting calls, and keep whatever else must last in the state x. "
+    "A simulator that cannot be restarted from x can be the model's simulator, with one object for each member."
+)
+
+
+def audit(model: Model, members: Array, t0: float, t1: float, executor: Executor | None = None) -> list[str]:
+    """A warning, with its remedy, for each of the model's functions that ignores `rng` or keeps a state.
+
+    `members` (n, d) are states at `t0`. It usually costs six simulations of one member. What these calls
+    change is put back as far as Python can see it, so that the run has the numbers it would have had without this.
+    What is certain to give a wrong estimate raises `InputError`.
+    """
+    # One member twice: any difference between the twins is noise.
+    few = members[[0, 0, -1]]
+    many = members[np.maximum(np.arange(-1, DRAWN_MEMBERS - 1), 0) % len(members)]
+    with _leaving_no_trace(model):
+        if model.simulator:
+            found = _of_simulator(Setting(model, 0, executor), t0, t1)
+        elif model.simulate:
+            found = _of_simulate(model.simulate)
+        else:
+            found = _Trial("initial", model.initial, (DRAWN_MEMBERS,), DRAWN_MEMBERS).warnings()
+            found += _Trial("step", model.step, (few, t0, t1), len(few)).warnings() if t1 > t0 else []
+        found += _Trial("observe", model.observe, (many, t0), len(many)).warnings()
+        return found + unused_names(model, few, t0)
+
+
+def require_sound(model: Model, members: Array, t0: float, t1: float, executor: Executor | None = None) -> None:
+    """The refusals of `audit` alone. Nothing may have called `step` before, or its clock has moved already."""
+    with _leaving_no_trace(model):
+        if model.simulator:
+            _of_simulator(Setting(model, 0, executor), t0, t1)
+        elif restarts(model):
+            _Trial("step", model.step, (members[[0, 0]], t0, t1), 2).warnings()
+
+
+@contextlib.contextmanager
+def _leaving_no_trace(model: Model) -> Iterator[None]:
+    """A trial may look at later input rows than the run will, and a stored run must not depend on those."""
+    shared, inputs = Snapshot(*shared_generators()), inputs_of(model.simulator or model.step)
+    used = inputs.used if inputs else {}
+    try:
+        yield
+    finally:
+        shared.restore()
+        if inputs:
+            inputs.forget_use()
+            inputs.mark_used(used)
+
+
+def _of_simulator(setting: Setting, t0: float, t1: float) -> list[str]:
+    from ccdm_runner.introspection import trial_members
+    from ccdm_runner.propagation.live.objects import Objects
+    from ccdm_runner.propagation.live.workers import workers_for
+
+    adapter = underlying(setting.model.simulator)
+    with contextlib.closing(Objects(workers_for(setting))) as objects:
+        found = trial_members.faults(objects, t0, t1, getattr(adapter, "restarts_on_write", False))
+    if hasattr(adapter, "warnings_for"):
+        found += adapter.warnings_for(t0, is_stated=setting.model.t0 is not None)
+    return found
+
+
+def _of_simulate(simulate: Callable[..., Any]) -> list[str]:
+    first, second = (run_once(simulate, _generator(0)).path for _ in range(2))
+    if first is None or second is None or first.shape != second.shape:
+        return []
+    if not differ_by(first, second, np.fmax.reduce(first) - np.fmin.reduce(first)):
+        return []
+    return [
+        f"The model's {SIGNATURES['simulate']} gave different results for the same arguments and the same rng. "
+        f"A simulator that draws nothing from rng is taken to have no noise, so the intervals are too narrow. {USE_RNG}"
+    ]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    name: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    rows: int
+
+    def warnings(self) -> list[str]:
+        untouched, fault, settled = Snapshot(self.function), None, False
+        try:
+            with np.errstate(all="ignore"):
+                # The run's to report, or to survive.
+                with contextlib.suppress(InputError, ModelError):
+                    fault, settled = self._examine()
+                if self.name == "step" and (fault or (settled and untouched.changed())):
+                    self._look_for_clock(is_suspect=bool(fault))
+        except InputError:
+            settled = False
+            raise
+        finally:
+            # What a sound function sets up once, such as a cache or a connection, stays. Anything else may be a clock.
+            if not settled:
+                untouched.restore()
+        return [f"The model's {SIGNATURES[self.name]} {fault}"] if fault else []
+
+    def _look_for_clock(self, is_suspect: bool) -> None:
+        members, t0, t1 = self.arguments
+        require_no_own_clock(self.function, members[0], t0, t1, is_suspect)
+
+    def _examine(self) -> tuple[str | None, bool]:
+        """The fault, and whether the function is sound and has stopped changing its variables."""
+        rng = _generator(0)
+        unused = use_of(rng)
+        first = self._result(rng)
+        used_rng = use_of(rng) != unused
+        for _ in range(MOST_REPEATS):
+            # Taken after the first call, which may have filled a cache.
+            own, shared = Snapshot(self.function), Snapshot(*shared_generators())
+            if self._differ(first, self._result(_generator(0)), first):
+                return _unrepeatable(drew_elsewhere=shared.changed(), remembered=own.changed() and used_rng), False
+            if not (own.changed() or shared.changed()):
+                break
+        noisy = self.name != "initial" and self._differ(first[0], first[1], first)
+        if noisy and not used_rng and not self._differ(first, self._result(_generator(1)), first):
+            return f"ignores rng and adds the same noise at every call, so the intervals are wrong. {USE_RNG}", False
+        return None, not own.changed()
+
+    def _result(self, rng: Generator) -> Array:
+        return as_rows(self.name, call(self.name, self.function, *self.arguments, rng), self.rows, None)
+
+    def _differ(self, one: Array, other: Array, sample: Array) -> bool:
+        if one.shape != other.shape:
+            return False
+        spread = np.fmax.reduce(sample) - np.fmin.reduce(sample)
+        if self.name == "step" and sample.shape == self.arguments[0].shape:
+            # The members may all be alike, and then only their movement gives a scale.
+            spread = np.fmax(spread, np.fmax.reduce(abs(sample - self.arguments[0])))
+        return differ_by(one, other, spread)
+
+
+def _generator(number: int) -> Generator:
+    return generator(0, Stream.TRIAL, number)
+
+
+def _unrepeatable(drew_elsewhere: bool, remembered: bool) -> str:
+    seen = "gave different results for the same arguments and the same rng"
+    unrepeatable = "the numbers change with workers and on resuming, and members may share their noise"
+    miscounted = "A run calls it many times in each cycle, so the estimate may be wrong"
+    if drew_elsewhere:
+        return f"{seen}: it takes random numbers from elsewhere, so {unrepeatable}. {USE_RNG}"
+    if remembered:
+        return f"{seen}: it keeps a state of its own. {miscounted}. {KEEP_NO_STATE} Use no generator but rng."
+    return f"{seen}. If it keeps a state of its own: {miscounted}. {KEEP_NO_STATE} If it ignores rng: {USE_RNG}"

@@ -1,0 +1,165 @@
+"""Finds where on a `state_grid` each observed component lies, so that filters can localise.
+
+The components are where the data say, or where the model says. If neither does, `observe` itself shows it: a
+component that changes only when one cell does is at that cell.
+"""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.data.grids import axes
+from ccdm_runner.data.grids.grid import Grid
+from ccdm_runner.data.grids.matching import nearest, step_of
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.binding import parameter_values, with_parameters
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.definition import Model
+from ccdm_runner.propagation.forecast import draw_start
+
+# A station may be this many of the grid's steps from the cell that stands for it, as on a coast.
+NEAR_STEPS = 2.0
+
+
+def require_size(model: Model) -> None:
+    grid, d = model.state_grid, _two_members(model).shape[1]
+    if d != grid.size:
+        raise InputError(
+            f"The model's initial returns {d} states, but its state_grid has {grid.size}: {grid}.\n"
+            "The state is the cells of each variable in turn, row by row, without those that are NaN."
+        )
+
+
+def _two_members(model: Model) -> Array:
+    return draw_start(model, 2, generator(0, Stream.TRIAL))
+
+
+def located(model: Model, layout: Grid | None, time: float) -> Model:
+    """A model from `with_grid`, with coordinates if every observed component can be placed. `layout` is the data's."""
+    grid: Grid | None = model.state_grid
+    if grid is None or not grid.axes:
+        return model
+    has_own = model.state_coordinates is not None
+    if has_own and model.observed_coordinates is not None:
+        return model
+    if (places := _observed_places(model, grid, layout, time)) is None:
+        return model
+    if has_own:
+        own = np.asarray(model.state_coordinates, dtype=float).reshape(grid.size, -1)
+        cells = _cells_at(grid, places)
+        return dataclasses.replace(model, observed_coordinates=np.where(cells[:, None] < 0, np.nan, own[cells]))
+    periods = None if set(grid.axes) & set(axes.SPHERE) else model.coordinate_periods
+    return dataclasses.replace(
+        model, state_coordinates=grid.coordinates, observed_coordinates=places, coordinate_periods=periods
+    )
+
+
+def _observed_places(model: Model, grid: Grid, layout: Grid | None, time: float) -> Array | None:
+    stated = None if model.observed_coordinates is None else _stated_places(model.observed_coordinates, grid)
+    in_data = axes.in_space(layout.positions(grid.axes), grid.axes) if layout else None
+    if layout is None or in_data is None or np.isnan(in_data).all():
+        return _places_read(model, grid, time) if stated is None else stated
+    if not set(layout.cells.dims) <= set(grid.cells.dims):
+        expected = _places_read(model, grid, time, guess=False) if stated is None else stated
+        _require_same_stations(in_data, expected, grid, layout)
+    return in_data if stated is None else stated
+
+
+def _stated_places(given: Any, grid: Grid) -> Array:
+    """A table with a column for each of the grid's axes, by name, or an array with them in the grid's order."""
+    expected = f"With this state_grid, observed_coordinates needs the columns {', '.join(grid.axes)}"
+    try:
+        if hasattr(given, "keys"):
+            import xarray as xr
+
+            columns = [xr.DataArray(np.asarray(given[key]), name=key) for key in getattr(given, "variables", given)]
+            found = {axes.role(column): column.values for column in columns}
+            given = np.column_stack([found[axis] for axis in grid.axes])
+        table = np.asarray(given, dtype=float).reshape(len(given), -1)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{expected}, as numbers.") from None
+    if table.shape[1] != len(grid.axes):
+        raise InputError(f"{expected}, in that order, but has shape {table.shape}.")
+    places = axes.in_space(table, grid.axes)
+    if len(grid.axes) == 2:
+        is_impossible = axes.LATITUDE in grid.axes and (np.abs(table[:, grid.axes.index(axes.LATITUDE)]) > 90).any()
+        if is_impossible or _share_near(grid, places) < 0.5 < _share_near(
+            grid, axes.in_space(table[:, ::-1], grid.axes)
+        ):
+            raise InputError(f"{expected}, in that order, and seems to have them the other way round.")
+    return places
+
+
+def _share_near(grid: Grid, places: Array) -> float:
+    cells = _cells_at(grid, places)
+    gaps = np.linalg.norm(grid.coordinates[cells] - places, axis=1)[cells >= 0]
+    return float(np.mean(gaps <= NEAR_STEPS * step_of(grid.coordinates))) if len(gaps) else 1.0
+
+
+def _cells_at(grid: Grid, places: Array) -> Array:
+    """The nearest state to each place, or -1 for NaN."""
+    states, known = np.flatnonzero(~np.isnan(grid.coordinates[:, 0])), ~np.isnan(places[:, 0])
+    cells = np.full(len(places), -1)
+    cells[known] = states[nearest(grid.coordinates[states], places[known])[1]]
+    return cells
+
+
+def _require_same_stations(in_data: Array, expected: Array | None, grid: Grid, layout: Grid) -> None:
+    """Stations in another order than the model's would give a wrong answer with no other sign."""
+    if not _share_near(grid, in_data):
+        raise InputError(f"None of the stations is on the state's grid.\n  Given: {layout}\n  State: {grid}")
+    if expected is None or expected.shape != in_data.shape:
+        return
+    known = np.flatnonzero(~np.isnan(expected + in_data).any(axis=1))
+    if not len(known):
+        return
+    gaps = np.linalg.norm(expected - in_data, axis=1)[known]
+    # A station between two cells may have either, so its cell may be half a step further away than the nearest.
+    misplaced = gaps > nearest(expected[known], in_data[known])[0] + step_of(grid.coordinates) / 2
+    if (misplaced & (gaps > step_of(grid.coordinates) * 0.9)).any():
+        number = known[np.argmax(gaps * misplaced)]
+        given, wanted = (
+            ", ".join(f"{axis} {values[number]:.5g}" for axis, values in axes.on_axes(places, grid.axes).items())
+            for places in (in_data, expected)
+        )
+        raise InputError(
+            f"Station {number + 1} of the data is at {given}, but the model observes it at {wanted}.\n"
+            "List the stations' names in observed_names, in the order in which observe returns them."
+        )
+
+
+def _places_read(model: Model, grid: Grid, time: float, guess: bool = True) -> Array | None:
+    """The one place on which each observed component depends, by a binary search: `observe` is called with half moved.
+
+    If that fails and `guess` is set, a variable with as many cells as there are components is taken as observed whole.
+    """
+    places, numbers = np.unique(np.nan_to_num(grid.coordinates, nan=np.inf), axis=0, return_inverse=True)
+    p = None
+    # Whatever is wrong with the model is for the checks before the run to explain.
+    with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):
+        model = with_parameters(model, parameter_values(model))
+        members = _two_members(model)
+        require_size(model)
+
+        def drawn(moved: Array | bool) -> Array:
+            changed = np.where(moved, 2 * np.abs(members) + 1, members)
+            return np.nan_to_num(draw_observations(model, changed, time, None, generator(0, Stream.TRIAL)))
+
+        usual = drawn(False)
+        p, found = usual.shape[1], np.zeros(usual.shape[1], dtype=int)
+        for bit in range(max((len(places) - 1).bit_length(), 1)):
+            has_bit = (numbers.ravel() >> bit & 1).astype(bool)
+            by_ones, by_zeros = ((drawn(moved) != usual).any(axis=0) for moved in (has_bit, ~has_bit))
+            if (by_ones == by_zeros).any():
+                break
+            found += by_ones.astype(int) << bit
+        else:
+            if found.max() < len(places):
+                return np.where(np.isinf(places[found]), np.nan, places[found])
+    fitting = [grid.coordinates[span] for span in (slice(0, grid.size), *grid.spans.values())]
+    fitting = [cells for cells in fitting if len(cells) == p]
+    is_clear = fitting and all(np.array_equal(cells, fitting[0], equal_nan=True) for cells in fitting)
+    return fitting[0] if guess and is_clear else None

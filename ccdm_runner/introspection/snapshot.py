@@ -1,0 +1,154 @@
+"""What a function can remember between calls, recorded so that a change shows and can be taken back.
+
+This covers the Python variables that the user's code leads to. Files and compiled code are out of sight.
+"""
+
+import contextlib
+import functools
+import pickle
+import random
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from io import IOBase
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.support.tracebacks import is_user_code
+
+# Anything larger is taken for data, and is neither copied nor searched.
+LARGEST_CONTAINER, LARGEST_ARRAY, MOST_OBJECTS = 1000, 100_000, 20_000
+IMMUTABLE = {str, int, float, bool, type(None)}
+
+
+class Snapshot:
+    """The present contents of all that `roots` lead to."""
+
+    def __init__(self, *roots: object) -> None:
+        self._kept: list[tuple[Any, Any]] = []
+        seen: dict[int, object] = {}
+        waiting = deque(roots)
+        while waiting and len(seen) < MOST_OBJECTS:
+            if type(thing := waiting.popleft()) not in IMMUTABLE and id(thing) not in seen:
+                seen[id(thing)] = thing
+                if (content := _content(thing)) is not None:
+                    self._kept.append((thing, content))
+                waiting.extend(_leads_to(thing))
+        self._has_iterator = any(
+            isinstance(thing, Iterator) and not isinstance(thing, IOBase) for thing in seen.values()
+        )
+
+    def changed(self) -> bool:
+        """An iterator cannot be looked into, so it counts as changed."""
+        return self._has_iterator or any(not _same(content, _content(thing)) for thing, content in self._kept)
+
+    def restore(self) -> None:
+        for thing, content in self._kept:
+            if not _same(content, _content(thing)):
+                _put_back(thing, content)
+
+
+def _is_users(thing: object) -> bool:
+    """Whether a module or class was written by the user."""
+    module = sys.modules.get(thing.__module__) if isinstance(thing, type) else thing
+    if module is None:  # a model's own modules are out of sight between its calls
+        return True
+    names = getattr(module, "__dict__", {})
+    return names.get("__name__") == "__main__" or bool(names.get("__file__") and is_user_code(names["__file__"]))
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _leads_to(thing: Any) -> list[Any]:
+    if isinstance(thing, FunctionType):
+        found: list[Any] = [vars(thing), *(thing.__closure__ or ()), thing.__defaults__, thing.__kwdefaults__]
+        if is_user_code(thing.__code__.co_filename):
+            names = thing.__globals__
+            used = sorted(set(_names_in(thing.__code__)))
+            found += [_NamedSlot(names, name) for name in used if name in names]
+        return found
+    if isinstance(thing, _NamedSlot | CellType):
+        return _content(thing)
+    if isinstance(thing, MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, dict | list | tuple | deque):
+        return list(thing.values() if isinstance(thing, dict) else thing)[:LARGEST_CONTAINER]
+    if isinstance(thing, ModuleType | type):
+        names = vars(thing) if _is_users(thing) else {}
+        own = [name for name in names if name == "__call__" or not name.startswith("__")]
+        return [*(_NamedSlot(thing, name) for name in own), *(thing.__bases__ if isinstance(thing, type) else ())]
+    if _is_users(type(thing)) or type(thing).__name__ == "SimpleNamespace":
+        return [getattr(thing, "__dict__", None), type(thing)]
+    return [thing.__wrapped__] if hasattr(type(thing), "__wrapped__") else []
+
+
+class _NamedSlot:
+    """One name among a function's globals, or in a module or class."""
+
+    def __init__(self, owner: Any, name: str) -> None:
+        self.name = name
+        self.names = owner if isinstance(owner, dict) else vars(owner)
+        self.set: Callable[[str, Any], None] = (
+            owner.__setitem__ if isinstance(owner, dict) else functools.partial(setattr, owner)
+        )
+
+
+def _content(thing: Any) -> Any:
+    """A shallow copy, or None for what holds nothing that can change."""
+    if isinstance(thing, _NamedSlot):
+        return [thing.names.get(thing.name)]
+    if isinstance(thing, CellType):
+        with contextlib.suppress(ValueError):
+            return [thing.cell_contents]
+        return []
+    if isinstance(thing, dict | list | deque) and len(thing) <= LARGEST_CONTAINER:
+        return [part for item in thing.items() for part in item] if isinstance(thing, dict) else list(thing)
+    if type(thing) is np.ndarray and thing.size <= LARGEST_ARRAY and thing.dtype.kind in "biufc":
+        return thing.tobytes()
+    if isinstance(thing, np.random.Generator):
+        return pickle.dumps(thing.bit_generator.state)
+    if isinstance(thing, np.random.RandomState):
+        return pickle.dumps(thing.get_state(legacy=False))
+    return thing.getstate() if type(thing) is random.Random else None
+
+
+def _same(before: Any, now: Any) -> bool:
+    if isinstance(before, list) and isinstance(now, list):
+        return len(before) == len(now) and all(
+            old is new or (type(old) is type(new) and isinstance(old, int | float | str) and old == new)
+            for old, new in zip(before, now, strict=True)
+        )
+    return bool(before == now)
+
+
+def _put_back(thing: Any, content: Any) -> None:
+    if isinstance(thing, _NamedSlot):
+        thing.set(thing.name, content[0])
+    elif isinstance(thing, CellType):
+        if content:
+            thing.cell_contents = content[0]
+    elif isinstance(thing, dict):
+        thing.clear()
+        for key, value in zip(content[::2], content[1::2], strict=True):
+            thing[key] = value
+    elif isinstance(thing, list | deque):
+        thing.clear()
+        thing.extend(content)
+    elif isinstance(thing, np.ndarray):
+        if thing.flags.writeable:
+            thing[...] = np.frombuffer(content, thing.dtype).reshape(thing.shape)
+    elif isinstance(thing, np.random.Generator):
+        thing.bit_generator.state = pickle.loads(content)
+    elif isinstance(thing, np.random.RandomState):
+        thing.set_state(pickle.loads(content))
+    else:
+        thing.setstate(content)

@@ -1,0 +1,64 @@
+"""Tries a few members side by side in one host, to find what would make a run silently wrong."""
+
+import contextlib
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.propagation.live.copying import (
+    require_weighable,
+    trial_advance,
+    trial_make,
+    trial_members,
+)
+from ccdm_runner.propagation.live.host import Write
+from ccdm_runner.propagation.live.objects import Objects
+from ccdm_runner.propagation.repeatability import USE_RNG, differ
+
+# A solver that is started again takes other steps. This share of a state's change is beyond that.
+RESTART_TOLERANCE = 0.01
+
+
+def faults(objects: Objects, t0: float, t1: float, restarts_on_write: bool) -> list[str]:
+    """Warnings. It takes three to six simulations of one member."""
+    with trial_members(objects, 3) as (first, twin, other), contextlib.suppress(ModelError):
+        made, twin_start = first.reply(trial_make(0)), twin.read(trial_make(0))
+        if differ(twin_start, twin.read(), made.value):
+            return ["A member's read() gave different numbers twice in a row. The measurement's noise is for observe."]
+        start, other_start = made.value, other.read(trial_make(1))
+        before = twin.read()
+        end = first.read(trial_advance(t0, t1))
+        if differ(twin_start, before, other_start) or differ(before, twin.read(), end):
+            raise InputError(
+                "The simulator's members are not separate: making or moving one changed what another reads.\n"
+                "Keep each member's state in the member itself, not in a global variable or a shared instance. "
+                "If there can be only one instance, wrap one whole run in simulate(times, rng), which can be fitted."
+            )
+        if differ(start, twin_start, other_start) or differ(end, twin.read(trial_advance(t0, t1)), start):
+            return [
+                "The model's simulator gave different results for the same rng, so the numbers change with workers "
+                f"and on resuming. If its members share a clock or any other state, the estimate is wrong. {USE_RNG}"
+            ]
+        if not made.writable:
+            require_weighable(objects, t0, t1)
+            return []
+        if differ(start, other_start, end) and not _takes_writes(objects, t0, t1, other_start, end):
+            return [
+                "The simulator's write(values) had no effect, so the data may not correct the members. It must set "
+                "the states that read() shows. Without write, members are weighted and copied."
+            ]
+        later = trial_advance(t1, t1 + (t1 - t0))
+        if restarts_on_write and differ(first.read(later), twin.read(Write(end), later), end, RESTART_TOLERANCE):
+            return [
+                "The simulator took another course after it was given its own states, so it loses something at "
+                "every update, and the estimate may be wrong. Export all its states, or export it for model exchange."
+            ]
+    return []
+
+
+def _takes_writes(objects: Objects, t0: float, t1: float, other_start: Array, end: Array) -> bool:
+    with trial_members(objects, 1) as (subject,):
+        start = subject.read(trial_make(0))
+        # What is written may show only after the next step.
+        return differ(start, subject.read(Write(other_start)), other_start) or differ(
+            end, subject.read(trial_advance(t0, t1)), start
+        )

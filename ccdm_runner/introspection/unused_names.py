@@ -1,0 +1,46 @@
+"""Finds the parameters and inputs that reach no variable of an adapter's simulator, and that nothing else reads."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.parameter_reads import ReadRecordingDict
+from ccdm_runner.model.adapter import adapter_of
+from ccdm_runner.model.binding import MEASURING, takers, unsupplied
+from ccdm_runner.model.calls import call
+from ccdm_runner.model.definition import Model
+
+
+def unused_names(model: Model, members: Array, time: float) -> list[str]:
+    """Warnings. A misspelt name would otherwise leave the simulator's variable as it is, without a word."""
+    if (adapter := adapter_of(model)) is None:
+        return []
+    found, further = [], unsupplied(model.simulator or model.simulate)[1]
+    if unused := adapter.unused("parameters", list(further.get("parameters", ()))):
+        read = _read_in_measuring(model, further["parameters"], members, time)
+        found += [f"Nothing uses the parameter {name}. {hint}" for name, hint in unused.items() if name not in read]
+    if takers(model, "inputs").keys().isdisjoint(MEASURING):
+        unused = adapter.unused("inputs", list(further.get("inputs", ())))
+        found += [f"Nothing uses the input {name}. {hint}" for name, hint in unused.items()]
+    return found
+
+
+def _read_in_measuring(model: Model, parameters: Mapping[str, Any], members: Array, time: float) -> set[str]:
+    read: set[str] = set()
+    watched, rng = ReadRecordingDict(parameters, read), generator(0, Stream.TRIAL)
+    with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):
+        row = np.reshape(call("observe", model.observe, members, time, rng), (len(members), -1))[0]
+        arguments: dict[str, tuple[Any, ...]] = {
+            "observe": (members, time, rng),
+            "observe_mean": (members, time),
+            "log_likelihood": (members, row, time),
+            "noise_covariance": (time,),
+        }
+        for name in takers(model, "parameters").keys() & arguments.keys():
+            call(name, lambda *given, name=name: getattr(model, name)(*given, parameters=watched), *arguments[name])
+        return read
+    return set(parameters)

@@ -1,0 +1,187 @@
+"""Hands a model's parameters and inputs to the functions that ask for them.
+
+What comes out is a plain `Model`, whose functions take only the usual arguments, so the loop and the filters know
+nothing of either. A function asks by having an argument `parameters` or `inputs` after its usual ones.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.errors import InputError
+from ccdm_runner.model.calls import further_arguments
+from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.definition import SIGNATURES, Model, start_time, underlying
+from ccdm_runner.model.gaussian_measurement import is_default
+from ccdm_runner.model.inputs.for_measurement import CheckedObserve, Gaps, MeasuringInputs
+from ccdm_runner.model.inputs.series import Inputs
+from ccdm_runner.model.priors import EXAMPLE, Prior, Value, as_prior
+from ccdm_runner.support.validation import require_number, suggestion
+
+MEASURING = ("observe", "observe_mean", "log_likelihood", "noise_covariance")
+NO_INPUTS = (
+    'There are inputs, but the model takes none. It needs input_names = ["rain"], say, '
+    "and an argument for them, as in step(x, t0, t1, rng, inputs)."
+)
+
+
+class Supplied(functools.partial[Any]):
+    """A model's function with further arguments, which can be taken apart again."""
+
+    original: Callable[..., Any]
+    further: dict[str, Any]
+
+
+def supplied(function: Callable[..., Any], **further: object) -> Callable[..., Any]:
+    original, earlier = unsupplied(function)
+    bound = Supplied(original, **earlier | further)
+    bound.original, bound.further = original, earlier | further
+    return bound
+
+
+def unsupplied(function: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
+    return (function.original, function.further) if isinstance(function, Supplied) else (function, {})
+
+
+def moves_one_member(step: Callable[..., Any]) -> bool:
+    """What `per_member` declares. Each member is then a task of its own."""
+    return getattr(type(unsupplied(step)[0]), "moves_one_member", False)
+
+
+def inputs_of(function: Callable[..., Any]) -> Inputs | None:
+    """What `with_inputs` gave to the model's simulator."""
+    return unsupplied(function)[1].get("inputs")
+
+
+def takers(model: Model, argument: str) -> dict[str, Any]:
+    """The names of the model's functions that have this further argument, each with its default or its value."""
+    found = {}
+    for name, usual in SIGNATURES.items():
+        function, further = unsupplied(getattr(model, name))
+        if callable(function) and not is_default(function):
+            arguments = (
+                _of_simulator(function) if name == "simulator" else further_arguments(function, usual.count(",") + 1)
+            )
+            if argument in arguments:
+                found[name] = further.get(argument, arguments[argument])
+    return found
+
+
+def _of_simulator(simulator: Callable[..., Any]) -> dict[str, Any]:
+    """Those of a member's making and of its `advance`. Only a class shows the latter before there is a member."""
+    making, kind = further_arguments(simulator, 1), underlying(simulator)
+    is_class = isinstance(kind, type) and hasattr(kind, "advance")
+    advancing = further_arguments(kind.advance, 4) if is_class else dict.fromkeys(("parameters", "inputs"))
+    required = {name: default for name, default in making.items() if default is inspect.Parameter.empty}
+    return making | advancing | required
+
+
+def asks_for(model: Model, argument: str) -> bool:
+    """A function whose argument has a default other than None has a value of its own, and does not ask."""
+    return any(default is None or default is inspect.Parameter.empty for default in takers(model, argument).values())
+
+
+def requires(model: Model, argument: str) -> bool:
+    return any(default is inspect.Parameter.empty for default in takers(model, argument).values())
+
+
+def with_times(model: Model, times: Array) -> Model:
+    """The model for a run through these times: `simulate` needs them all, and a `simulator` the first."""
+    if model.simulate:
+        return dataclasses.replace(model, simulate=supplied(model.simulate, times=times))
+    if model.simulator and "start_time" not in unsupplied(model.simulator)[1]:
+        start = start_time(model, times)
+        return dataclasses.replace(model, simulator=supplied(model.simulator, start_time=start))
+    return model
+
+
+def with_inputs(model: Model, inputs: Inputs, gaps: Gaps) -> Model:
+    """The model driven by these inputs, for data with these gaps. Its parameters stay as they are."""
+    measuring = MeasuringInputs(inputs, gaps)
+    functions: dict[str, Any] = {
+        name: supplied(getattr(model, name), inputs=measuring if name in MEASURING else inputs)
+        for name in takers(model, "inputs")
+    }
+    if "observe" in functions:
+        functions["observe"] = CheckedObserve(functions["observe"], measuring)
+    return dataclasses.replace(model, **functions, input_names=None)
+
+
+def input_names(model: Model, has_table: bool) -> list[str] | None:
+    """The inputs that the model needs, or None if it takes none. One that wants only `inputs.date` names none."""
+    if not has_table and not (requires(model, "inputs") if model.input_names is None else asks_for(model, "inputs")):
+        return None
+    names = listed_names("input_names", model.input_names) or []
+    if has_table and not (names and takers(model, "inputs")):
+        raise InputError(NO_INPUTS)
+    return names
+
+
+def with_parameters(model: Model, values: Mapping[str, Value]) -> Model:
+    """The model at these values, which `parameter_values` has completed. This checks nothing, and is quick."""
+    if not values:
+        return model
+    # Copies, since a model may change an array in place.
+    values = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
+    functions: dict[str, Any] = {
+        name: supplied(getattr(model, name), parameters=dict(values)) for name in takers(model, "parameters")
+    }
+    return dataclasses.replace(model, **functions, parameter_priors=None)
+
+
+def parameter_values(model: Model, given: Mapping[str, Any] | None = None) -> dict[str, Value]:
+    """A value for each of the model's parameters: the given one, or else its prior's median."""
+    if given is not None and not hasattr(given, "keys"):
+        raise InputError(f"parameters must give a number for each name, as in parameters.rate=0.5, not {given!r}.")
+    fixed = {} if given is None else dict(given)
+    if not fixed and (model.parameter_priors is None or not asks_for(model, "parameters")):
+        return {}
+    priors = checked_priors(model)
+    for name in fixed:
+        if name not in priors:
+            raise InputError(
+                f"parameters.{name} is not known.{suggestion(name, priors)}\n"
+                f"The model's parameter_priors has: {', '.join(priors) or 'none'}."
+            )
+    return {
+        name: prior.median if fixed.get(name) is None else _checked_value(name, fixed[name], prior.shape)
+        for name, prior in priors.items()
+    }
+
+
+def _checked_value(name: str, given: Any, shape: tuple[int, ...]) -> Value:
+    """One number stands for every entry of an array."""
+    key = f"parameters.{name}"
+    if not shape or np.isscalar(given):
+        require_number(key, given)
+        return np.full(shape, float(given)) if shape else float(given)
+    try:
+        value = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be one number, or an array of numbers of shape {shape}.") from None
+    if value.shape != shape:
+        raise InputError(f"{key} has the shape {value.shape}, and its prior has {shape}.")
+    if not np.isfinite(value).all():
+        raise InputError(f"{key} has entries that are not finite.")
+    return value
+
+
+def checked_priors(model: Model) -> dict[str, Prior]:
+    """The model's `parameter_priors`, in its order."""
+    priors = model.parameter_priors
+    if priors is None:
+        raise InputError(f"The model declares no parameters. Name them with their priors, as in {EXAMPLE}.")
+    if not isinstance(priors, Mapping) or not all(isinstance(name, str) for name in priors):
+        raise InputError(f"parameter_priors must be a dict of names and distributions, as in {EXAMPLE}.")
+    checked = {name: as_prior(name, prior) for name, prior in priors.items()}
+    if priors and not takers(model, "parameters"):
+        raise InputError(
+            "The model has parameter_priors, but none of its functions has an argument `parameters`.\n"
+            "Add it where they are needed, as in step(x, t0, t1, rng, parameters)."
+        )
+    return checked

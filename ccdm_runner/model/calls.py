@@ -1,0 +1,92 @@
+"""One call of a model's function, with its result checked and its errors located."""
+
+import inspect
+import re
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.definition import SIGNATURES, Model
+from ccdm_runner.support.tracebacks import explain
+
+# How NumPy and Python refuse a float where they need a whole number.
+_NEEDS_INTEGERS = re.compile(
+    r"cast .*float.* to .*int|float\d*' object cannot be interpreted as an integer"
+    r"|indices must be (of )?integer|only integers, slices|only integer scalar arrays"
+)
+_FLOATS_ADVICE = (
+    "States arrive as floats, even if initial returns whole numbers. Convert counts where you use them, as in "
+    "x.astype(int), and list them in the model's integer_states so that the filter keeps them whole."
+)
+_OBSERVING = ("observe", "observe_mean", "log_likelihood")
+# Seconds for a call and for each number that it is given, several times what NumPy takes to add noise.
+DEAR_CALL, DEAR_NUMBER = 5e-4, 2e-7
+
+
+class _Stopwatch(threading.local):
+    seconds = 0.0
+
+
+#: The time that this thread has spent in dear calls of the functions that describe the measurement.
+observing = _Stopwatch()
+
+
+def further_arguments(function: Any, usual: int) -> dict[str, Any]:
+    """The arguments that a function has after its `usual` ones, each with its default."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # no function, or a compiled one
+        return {}
+    return {
+        given.name: given.default
+        for position, given in enumerate(arguments)
+        if given.kind is given.KEYWORD_ONLY or (position >= usual and given.kind is given.POSITIONAL_OR_KEYWORD)
+    }
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the model's function `name` on copies of its arrays, which it is then free to change."""
+    copies = [value.copy() if isinstance(value, np.ndarray) else value for value in arguments]
+    try:
+        if name not in _OBSERVING:
+            return function(*copies)
+        started = time.perf_counter()
+        result = function(*copies)
+        if (seconds := time.perf_counter() - started) > DEAR_CALL + DEAR_NUMBER * copies[0].size:
+            observing.seconds += seconds
+        return result
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        given_states = name not in ("initial", "distance", "simulator", "simulate")
+        advice = f"\n{_FLOATS_ADVICE}" if given_states and _NEEDS_INTEGERS.search(str(error)) else ""
+        raise ModelError(f"The model's {SIGNATURES.get(name, name)} failed: {explain(error)}{advice}") from error
+
+
+def as_rows(name: str, result: Any, rows: int, columns: int | None) -> Array:
+    """A new array (rows, columns) from what the function `name` returned. One column may be flat."""
+
+    def refusal(found: str, kind: str = "") -> InputError:
+        expected = f"({rows}, {columns or ('d' if name in ('initial', 'simulate') else 'p')})"
+        return InputError(f"The model's {SIGNATURES[name]} returned {found}; expected {kind}{expected}.")
+
+    try:
+        values = np.array(result, dtype=float)
+    except (TypeError, ValueError):
+        values = None
+    if result is None or values is None:
+        raise refusal(type(result).__name__, "numbers of shape ")
+    shaped = values[:, None] if values.ndim == 1 else values
+    if shaped.ndim != 2 or len(shaped) != rows or shaped.size == 0 or columns not in (None, shaped.shape[1]):
+        raise refusal(f"shape {values.shape}")
+    return shaped
+
+
+def draw_observations(model: Model, x: Array, time: float, p: int | None, rng: Generator) -> Array:
+    """One draw (n, p) for each row of x."""
+    return as_rows("observe", call("observe", model.observe, x, time, rng), len(x), p)

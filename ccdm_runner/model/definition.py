@@ -1,0 +1,233 @@
+"""What a model is: a simulator, its measurements, and optional knowledge that some filters need."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.errors import InputError
+from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.gaussian_measurement import FUNCTIONS, GaussianMeasurement, is_default
+from ccdm_runner.support.validation import require_choice, require_integer, require_number, suggestion
+
+SIGNATURES = {
+    "initial": "initial(n, rng)",
+    "step": "step(x, t0, t1, rng)",
+    "simulator": "simulator(rng)",
+    "simulate": "simulate(times, rng)",
+    "observe": "observe(x, t, rng)",
+    "log_likelihood": "log_likelihood(x, y, t)",
+    "observe_mean": "observe_mean(x, t)",
+    "distance": "distance(states, observed)",
+    "noise_covariance": "noise_covariance(t)",
+}
+THREE_WAYS = (
+    "A model has exactly one of these: initial(n, rng) and step(x, t0, t1, rng), for a simulator that restarts from a "
+    "vector; simulator, for an object that lives through time; or simulate(times, rng), for one run from start to end."
+)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A simulator and its measurements, for n members, d states and p observed components.
+
+    The simulator is given in one of three ways: as `initial` and `step`, as `simulator`, or as `simulate`.
+
+    Attributes:
+        initial: `(n, rng) -> (n, d)`, draws of the state at `t0`.
+        step: `(x, t0, t1, rng) -> (n, d)`, moves the members `x` (n, d), noise included.
+        observe: `(x, t, rng) -> (n, p)`, one noisy draw for each row of `x`. Without it, the noise is Gaussian with
+            `noise_covariance`, around `observe_mean` or else around the states that `observed_names` names.
+        t0: the time that `initial` describes; by default the first observation's.
+        state_names: d names for the results; by default x1, x2, ...
+        bounds: `(low, high)`, each a number, d numbers or None.
+        log_likelihood: `(x, y, t) -> (n,)`, where NaN in `y` (p,) means missing.
+        observe_mean: `(x, t) -> (n, p)`, the observation without its noise.
+        noise_covariance: R, as one variance, p variances or a (p, p) matrix; or a function of `t` that gives it.
+        distance: `(states, observed) -> distances` between index arrays that broadcast together.
+        batches: the calls of `step` in a cycle, and so the most workers that can share a forecast.
+        state_periods: d entries, each None or the period of an angle or a time of day, such as 360.
+        observed_periods: the same for the p observed components.
+        integer_states: the names of the states that are whole numbers, such as counts and categories.
+        parameter_priors: a frozen `scipy.stats` distribution for each unknown constant, by name. Each function
+            that has a further argument `parameters` is given their values, as {name: number}. A prior with arrays
+            for arguments, or a `multivariate_normal`, gives an array.
+        observed_names: p names, by which the data's columns are found. Other columns are left out.
+        input_names: the series that drive the model. Each function that has a further argument `inputs` is given
+            them: `inputs[name].at(t)`, `.between(t0, t1)` and `.interpolated(t)`, and `inputs.date(t)`.
+        state_coordinates: (d, k), where each state is. Several may share a place, and a row of NaN has none.
+            Distances are straight lines, so all axes need the same unit, and a sphere takes three: x, y and z.
+        observed_coordinates: (p, k), the same for the observed components.
+        coordinate_periods: k entries, each None or the length after which that axis comes round again.
+        state_grid: an xarray Dataset. Its variables, flattened in order without their NaN cells, are the state.
+            It gives the state its coordinates, and the results their shape.
+        simulate: `(times, rng) -> (K, d)`, one whole run. Such a model can be fitted, and shown against the data.
+        simulator: `(rng) -> member`, usually a class. A member has `advance(t0, t1, rng)` and `read() -> (d,)`, and
+            may have `write(values)` and `close()`. See also `ccdm_runner.simulators`.
+        timeout: the seconds that one `advance` of a `simulator`'s member may take, after which it counts as failed.
+
+    Example:
+        >>> import ccdm_runner
+        >>> decay = ccdm_runner.Model(
+        ...     initial=lambda n, rng: rng.uniform(50, 150, (n, 1)),
+        ...     step=lambda x, t0, t1, rng: x * 0.9 ** (t1 - t0),
+        ...     observe=lambda x, t, rng: rng.poisson(x),
+        ...     state_names=["activity"],
+        ...     bounds=(0, None),
+        ... )
+        >>> ccdm_runner.assimilate(decay, [104, 85, 79]).state_names
+        ['activity']
+    """
+
+    # The types leave out None, which `__post_init__` allows only where another attribute takes their place.
+    initial: Callable[..., Array] = None  # type: ignore[assignment]
+    step: Callable[..., Array] = None  # type: ignore[assignment]
+    observe: Callable[..., Array] = None  # type: ignore[assignment]
+    t0: float | None = None
+    state_names: Sequence[str] | None = None
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None
+    log_likelihood: Callable[..., Array] | None = None
+    observe_mean: Callable[..., Array] | None = None
+    noise_covariance: ArrayLike | Callable[..., ArrayLike] | None = None
+    distance: Callable[..., Array] | None = None
+    batches: int | None = None
+    state_periods: Sequence[float | None] | None = None
+    observed_periods: Sequence[float | None] | None = None
+    integer_states: Sequence[str] | None = None
+    parameter_priors: Mapping[str, Any] | None = None
+    state_coordinates: ArrayLike | None = None
+    observed_coordinates: ArrayLike | None = None
+    coordinate_periods: Sequence[float | None] | None = None
+    observed_names: Sequence[str] | None = None
+    input_names: Sequence[str] | None = None
+    state_grid: Any = None
+    simulate: Callable[..., ArrayLike] | None = None
+    simulator: Callable[..., Any] | None = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, signature in SIGNATURES.items():
+            function = getattr(self, name)
+            if not callable(function) and function is not None and name != "noise_covariance":
+                raise InputError(f"The model's {name} must be a function {signature}, not {function!r}.")
+        given = [name for name in ("initial", "step", "simulator", "simulate") if getattr(self, name) is not None]
+        if given not in (["initial", "step"], ["simulator"], ["simulate"]):
+            raise InputError(f"The model has {' and '.join(given) or 'no simulator'}.\n{THREE_WAYS}")
+        for name, function in _default_measurement(self).items():
+            object.__setattr__(self, name, function)
+        if self.timeout is not None:
+            require_number("timeout", self.timeout, above=0)
+            if self.simulator is None:
+                raise InputError("timeout is for a model with a simulator. A program takes its own, as timeout=.")
+        if self.t0 is not None:
+            require_number("t0", self.t0)
+        if self.batches is not None:
+            require_integer("batches", self.batches, 1)
+
+
+def restarts(model: Model) -> bool:
+    """Whether a member is nothing but its numbers. Only then can an interval be simulated again, or a run resumed."""
+    return model.step is not None
+
+
+def start_time(model: Model, times: Array) -> float:
+    """The time that the model's start describes: its `t0`, or else that of the first row."""
+    return float(times[0] if model.t0 is None else model.t0)
+
+
+def underlying(function: Any) -> Any:
+    """The user's own function, class or adapter, without what has been bound to it or wrapped around it."""
+    while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
+        function = function.func if isinstance(function, functools.partial) else function.__wrapped__
+    return function
+
+
+def state_names(model: Model, d: int) -> list[str]:
+    given = model.state_names
+    if given is None and model.simulator is not None:
+        given = getattr(underlying(model.simulator), "variable_names", None)
+    if given is None:
+        return [f"x{index + 1}" for index in range(d)]
+    names = [str(name) for name in ([given] if isinstance(given, str) else given)]
+    if len(names) != d or len(set(names)) != d:
+        raise InputError(f"state_names must hold {d} different names, one for each state, but is {names}.")
+    return names
+
+
+def limits(model: Model, d: int) -> tuple[Array, Array] | None:
+    """The model's bounds as two arrays (d,), infinite where a side is open."""
+    if model.bounds is None:
+        return None
+
+    def side(given: object, open_end: float) -> Array:
+        values = np.broadcast_to(np.asarray(given, dtype=object), d)
+        return np.array([open_end if value is None else value for value in values], dtype=float)
+
+    try:
+        given_low, given_high = model.bounds
+        low, high = side(given_low, -np.inf), side(given_high, np.inf)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds must be (low, high), each a number, {d} numbers or None, but is {model.bounds!r}."
+        ) from None
+    if not (low <= high).all():
+        raise InputError(f"bounds must have low <= high for every state, but is {model.bounds!r}.")
+    return low, high
+
+
+def integer_indices(model: Model, d: int) -> Array:
+    """Where the model's `integer_states` are among its d states."""
+    if model.integer_states is None:
+        return np.empty(0, dtype=int)
+    names = state_names(model, d)
+    wanted = np.atleast_1d(np.asarray(model.integer_states, dtype=object)).tolist()
+    for name in set(map(str, wanted)) - set(names):
+        require_choice("integer_states", name, names)
+    return np.flatnonzero(np.isin(names, wanted))
+
+
+def measured_states(model: Model, d: int) -> Array:
+    """The indices of the states that `observed_names` names. The name of an array stands for all its entries."""
+    names, wanted = state_names(model, d), listed_names("observed_names", model.observed_names)
+    if wanted is None and d == 1:
+        return np.zeros(1, dtype=int)
+    shown = ", ".join(names[:12]) + ", ..." * (d > 12)
+    ways = f"List the measured states in observed_names, or give observe_mean(x, t). The states are: {shown}."
+    if wanted is None:
+        raise InputError(f"The model does not say what is measured.\n{ways}")
+    positions, indices = {name: index for index, name in enumerate(names)}, []
+    for name in wanted:
+        found = [positions[name]] if name in positions else [positions[n] for n in names if n.startswith(f"{name}[")]
+        if not found:
+            raise InputError(f"observed_names has {name}, which is no state.{suggestion(name, names)}\n{ways}")
+        indices += found
+    return np.array(indices)
+
+
+def _default_measurement(model: Model) -> dict[str, Any]:
+    """The attributes that follow from the model's others.
+
+    A copy of a model gets new ones, so they always use its own functions, with whatever is bound to those.
+    """
+    if model.observe is None and model.noise_covariance is None:
+        raise InputError("The model needs observe(x, t, rng), or noise_covariance if its noise is Gaussian.")
+    missing = [name for name in FUNCTIONS if (function := getattr(model, name)) is None or is_default(function)]
+    if "observe" not in missing:
+        return dict.fromkeys(missing)
+    if model.noise_covariance is None:
+        return {}
+    found = {}
+    if "observe_mean" in missing and model.observed_periods is None and model.state_periods is not None:
+        angles = np.atleast_1d(np.asarray(model.state_periods, dtype=object))
+        found["observed_periods"] = angles[measured_states(model, len(angles))].tolist()
+    gaussian = GaussianMeasurement(
+        None if "observe_mean" in missing else model.observe_mean,
+        functools.partial(measured_states, model),
+        model.noise_covariance,
+        found.get("observed_periods", model.observed_periods),
+    )
+    return found | {name: getattr(gaussian, name) for name in missing}

@@ -1,0 +1,81 @@
+"""The measurement of a model that has no `observe`: Gaussian noise around `observe_mean`, or around named states."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError
+from ccdm_runner.model.declarations import noise_matrix, periods
+from ccdm_runner.numerics.circles import nearest_turn
+
+FUNCTIONS = ("observe", "observe_mean", "log_likelihood")
+
+NO_VARIANCE = "At t={time:g}, noise_covariance has no positive variance for a value that was measured."
+
+
+def is_default(function: object) -> bool:
+    """Whether the model was given this function because it has none of its own."""
+    return isinstance(getattr(function, "__self__", None), GaussianMeasurement)
+
+
+class GaussianMeasurement:
+    def __init__(
+        self, mean: Callable[..., Any] | None, measured_states: Callable[[int], Array], covariance: Any, periods: Any
+    ) -> None:
+        self._mean, self._measured_states, self._covariance, self._periods = mean, measured_states, covariance, periods
+        self._states: Array | None = None
+        self._constant_noise: Array | None = None
+
+    def observe_mean(self, x: Array, t: float) -> Array:
+        if self._mean is None:
+            if self._states is None:
+                self._states = self._measured_states(x.shape[1])
+            return x[:, self._states]
+        mean = np.asarray(self._mean(x, t), dtype=float)
+        if mean.ndim not in (1, 2) or len(mean) != len(x):
+            raise InputError(f"The model's observe_mean(x, t) returned shape {mean.shape}; expected ({len(x)}, p).")
+        return mean.reshape(len(x), -1)
+
+    def observe(self, x: Array, t: float, rng: Generator) -> Array:
+        mean = self.observe_mean(x, t)
+        known, noise = self._noise(t, mean.shape[1])
+        scores, drawn = rng.standard_normal(mean.shape)[:, known], np.full_like(mean, np.nan)
+        errors = scores * np.sqrt(noise) if noise.ndim == 1 else scores @ np.linalg.cholesky(noise).T
+        drawn[:, known] = mean[:, known] + errors
+        return drawn
+
+    def log_likelihood(self, x: Array, y: Array, t: float) -> Array:
+        errors = np.ma.filled(y, np.nan) - self.observe_mean(x, t)
+        if (angles := periods("observed_periods", self._periods, len(y))) is not None:
+            errors = nearest_turn(errors, 0, angles)
+        present = ~np.isnan(np.ma.filled(y, np.nan))
+        known, noise = self._noise(t, len(y))
+        if (present & ~known).any():
+            raise ValueError(NO_VARIANCE.format(time=t))
+        errors, used = errors[:, present], present[known]
+        if noise.ndim == 1:
+            deviations = np.sqrt(noise[used])
+            scores = errors / deviations
+        else:
+            root = np.linalg.cholesky(noise[np.ix_(used, used)])
+            deviations, scores = np.diagonal(root), np.linalg.solve(root, errors.T).T
+        return -0.5 * (scores * scores).sum(axis=1) - np.log(math.sqrt(2 * math.pi) * deviations).sum()
+
+    def _noise(self, t: float, p: int) -> tuple[Array, Array]:
+        """Which components (p,) have a variance at this time, and their R. A missing value often has none."""
+        covariance = self._covariance
+        if not callable(covariance):
+            if self._constant_noise is None:
+                self._constant_noise = noise_matrix(covariance, p)
+            return np.ones(p, dtype=bool), self._constant_noise
+        given = np.asarray(covariance(t), dtype=float)
+        if given.size > 1 and given.shape not in ((p,), (p, p)):
+            raise InputError(f"noise_covariance returned shape {given.shape}; expected (), ({p},) or ({p}, {p}).")
+        if given.size in (1, p):
+            variances = np.broadcast_to(given.ravel(), p)
+            return variances > 0, variances[variances > 0]
+        known = np.diagonal(given) > 0
+        return known, noise_matrix(given[np.ix_(known, known)], int(known.sum()))

@@ -1,0 +1,55 @@
+"""Gives a model with a `state_grid` a name for each cell, and its observations a layout."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.data.grids import axes
+from ccdm_runner.data.grids.decoding import mappings_of
+from ccdm_runner.data.grids.grid import Grid, state_grid
+from ccdm_runner.model.declarations import are_names
+from ccdm_runner.model.definition import Model
+
+SERIES = "series"
+
+
+def with_grid(model: Model) -> Model:
+    """The model with its `state_grid` as a checked `Grid`, and with a name for each cell."""
+    if model.state_grid is None or isinstance(model.state_grid, Grid):
+        return model
+    grid = state_grid(model.state_grid)
+    assert grid
+    if model.state_names is not None:
+        return dataclasses.replace(model, state_grid=grid)
+    whole = [model.integer_states] if isinstance(model.integer_states, str) else model.integer_states
+    if whole is not None and are_names(whole):
+        whole = [cell for name in whole for cell in (grid.names[grid.spans[name]] if name in grid.spans else [name])]
+    return dataclasses.replace(model, state_grid=grid, state_names=grid.names, integer_states=whole)
+
+
+def observed_layout(model: Model, names: Sequence[str]) -> Grid:
+    """For data that are a plain table: the state's own fields if they are observed whole, else a list of series."""
+    import xarray as xr
+
+    grid: Grid = model.state_grid
+    coordinates: dict[str, Any] = {SERIES: list(names)}
+    if model.observed_coordinates is not None and model.state_coordinates is grid.coordinates:
+        places = np.asarray(model.observed_coordinates)
+        if np.array_equal(places, grid.coordinates, equal_nan=True):
+            return grid
+        for name, span in grid.spans.items():
+            if np.array_equal(places, grid.coordinates[span]):
+                return _table_layout(grid.cells[name].drop_attrs(deep=False), grid)
+        coordinates |= {axis: (SERIES, values) for axis, values in axes.on_axes(places, grid.axes).items()}
+    return _table_layout(xr.DataArray(np.ones(len(names), dtype=bool), coordinates, SERIES), grid)
+
+
+def _table_layout(cells: Any, grid: Grid) -> Grid:
+    """A table's columns are called y, unless an axis is. Their positions are in the grid's projection."""
+    mapped = next((one for one in grid.cells.data_vars.values() if mappings_of(one)), None)
+    if mapped is not None and set(mappings_of(mapped)) <= set(mapped.coords):
+        cells = cells.assign_coords({name: mapped[name].variable for name in mappings_of(mapped)})
+        cells.attrs["grid_mapping"] = mapped.attrs["grid_mapping"]
+    return Grid(cells.to_dataset(name="values" if "y" in (*cells.dims, *cells.coords) else "y"))

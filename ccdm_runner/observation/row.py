@@ -1,0 +1,133 @@
+"""One cycle's observation as a filter meets it: the components that are present, and the model's answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, all_finite
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.calls import as_rows, call, draw_observations
+from ccdm_runner.model.declarations import noise_matrix
+from ccdm_runner.model.definition import Model
+from ccdm_runner.model.domain import Domain
+from ccdm_runner.numerics.circles import nearest_turn
+
+Constant = TypeVar("Constant")
+
+
+def unusable_log_likelihood(time: float, has_gaps: bool) -> str:
+    hint = " It must skip the NaN that marks a missing component (see numpy.nansum)." * has_gaps
+    return f"The model's log_likelihood returned NaN or +inf at t={time:g}.{hint}"
+
+
+@dataclass
+class Observation:
+    """Every array that this returns has only the q components that are present.
+
+    An angle comes within half a turn of its observed value, so a filter may treat it as a plain number.
+    A filter may ask about any states: the model's functions get the nearest ones that are in the `domain`.
+    """
+
+    model: Model
+    time: float
+    #: All p components, NaN where missing.
+    row: Array
+    #: One synthetic observation of each forecast member, (n, p). It is empty in a fit's runs, which need none.
+    predicted_rows: Array
+    #: What has been worked out from the model once for the whole run. See `once`.
+    constants: dict[str, Any]
+    domain: Domain
+    #: (p,), 0 for a component that is no angle; None if none is.
+    periods: Array | None = None
+    #: False if the members can only be weighted and copied.
+    can_move_members: bool = True
+
+    def __post_init__(self) -> None:
+        #: The indices (q,) of the components that are present.
+        self.present = (~np.isnan(self.row)).nonzero()[0]
+        self.values = self.row[self.present]
+        self.predicted = self._usable("observe", self.predicted_rows)
+        #: The rows drawn from the observation model in this cycle.
+        self.draws = len(self.predicted)
+        self._first_means: tuple[Array, Array] | None = None
+
+    def once(self, name: str, work_out: Callable[[], Constant]) -> Constant:
+        """What `work_out` gives, kept for the run. It is not stored, so it must depend on the model alone."""
+        if name not in self.constants:
+            self.constants[name] = work_out()
+        return self.constants[name]
+
+    def draw(self, x: Array, rng: Generator) -> Array:
+        self.draws += len(x)
+        rows = draw_observations(self.model, self.domain.nearest(x), self.time, len(self.row), rng)
+        return self._usable("observe", rows)
+
+    def difference(self, first: Array, second: Array) -> Array:
+        """`first - second` of observations (..., q), the short way round for an angle."""
+        return first - second if self.periods is None else nearest_turn(first - second, 0, self.periods[self.present])
+
+    def mean(self, x: Array) -> Array:
+        """The first answer is kept, since the filter and the row's score both ask about the forecast."""
+        if self._first_means and np.array_equal(x, self._first_means[0]):
+            return self._first_means[1].copy()
+        assert self.model.observe_mean is not None
+        result = call("observe_mean", self.model.observe_mean, self.domain.nearest(x), self.time)
+        means = self._usable("observe_mean", as_rows("observe_mean", result, len(x), len(self.row)))
+        self._first_means = self._first_means or (x, means.copy())
+        return means
+
+    def noise(self) -> Array:
+        """R, as its diagonal (q,) or a matrix (q, q)."""
+        if callable(self.model.noise_covariance):
+            return self._noise_of_row()
+        noise = self.once("noise", lambda: noise_matrix(self.model.noise_covariance, len(self.row)))
+        return noise[self.present] if noise.ndim == 1 else noise[np.ix_(self.present, self.present)]
+
+    def _noise_of_row(self) -> Array:
+        """Only the components that are present are checked: a missing value often has no error either."""
+        assert callable(self.model.noise_covariance)
+        given = call("noise_covariance", self.model.noise_covariance, self.time)
+        p = len(self.row)
+        if np.shape(given) in ((p,), (p, p)):
+            given = np.asarray(given)[np.ix_(*[self.present] * np.ndim(given))]
+        elif np.size(given) > 1:
+            raise InputError(f"noise_covariance returned shape {np.shape(given)}; expected (), ({p},) or ({p}, {p}).")
+        try:
+            return noise_matrix(given, len(self.present))
+        except InputError as error:
+            raise ModelError(f"At t={self.time:g}, the model's {error}") from None
+
+    def log_likelihood(self, x: Array, values: Array | None = None) -> Array:
+        """(n,), of the observed values or of other `values` (q,)."""
+        row = self.row
+        if values is not None:
+            row = row.copy()
+            row[self.present] = values
+        result = self._log_likelihood(x, row)
+        if all_finite(result):
+            return result
+        has_gaps = len(self.present) < len(self.row)
+        if has_gaps and np.isnan(result).all():
+            # A plain sum over components skips the masked ones, so most functions need no change for gaps.
+            result = self._log_likelihood(x, np.ma.masked_invalid(row))
+        if np.isnan(result).all() or (result == np.inf).any():
+            raise InputError(unusable_log_likelihood(self.time, has_gaps))
+        return np.where(np.isnan(result), -np.inf, result)
+
+    def _log_likelihood(self, x: Array, row: Array) -> Array:
+        assert self.model.log_likelihood is not None
+        result = call("log_likelihood", self.model.log_likelihood, self.domain.nearest(x), row, self.time)
+        if np.ma.isMaskedArray(result):
+            result = result.filled(np.nan)
+        return as_rows("log_likelihood", result, len(x), 1)[:, 0]
+
+    def _usable(self, name: str, rows: Array) -> Array:
+        kept = rows if len(self.present) == len(self.row) else rows[:, self.present]
+        if not all_finite(kept):
+            raise ModelError(
+                f"The model's {name} returned NaN or infinite values at t={self.time:g}. "
+                "If it is defined only for some states, declare the model's bounds."
+            )
+        return kept if self.periods is None else nearest_turn(kept, self.values, self.periods[self.present])

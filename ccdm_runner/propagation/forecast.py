@@ -1,0 +1,120 @@
+"""The start and the forecast of a whole ensemble, in which copies of other members replace those that fail."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, all_finite, generator
+from ccdm_runner.errors import Diverged, ModelError
+from ccdm_runner.model.definition import Model
+from ccdm_runner.model.domain import Domain
+from ccdm_runner.propagation.propagator import Moved, Propagator, Setting
+from ccdm_runner.propagation.vectors import Vectors
+from ccdm_runner.propagation.whole_runs import WholeRuns
+
+
+class Forecast(NamedTuple):
+    members: Array
+    replaced: int
+    #: The first failure's message, when members were replaced.
+    failure: str | None
+    #: When members were replaced, the index (n,) of the member that each row comes from.
+    sources: Array | None = None
+    #: What moves these members on.
+    propagator: Propagator | None = None
+
+
+def propagator_for(setting: Setting) -> Propagator:
+    """One that has no members yet."""
+    if setting.model.simulator:
+        from ccdm_runner.propagation.live.members import LiveMembers
+
+        return LiveMembers.unstarted(setting)
+    return WholeRuns(setting) if setting.model.simulate else Vectors(setting)
+
+
+def draw_start(model: Model, n: int, rng: Generator) -> Array:
+    """Members (n, d) that are only looked at."""
+    start = Forecaster(model, 0, max_failed=1.0).start(n, rng)
+    assert start.propagator
+    start.propagator.close()
+    return start.members
+
+
+def one_path(model: Model, seed: int, times: Array) -> Iterator[Array]:
+    """One member (1, d) at each time, as the truth of an experiment. No run with this seed has it among its own."""
+    forecaster = Forecaster(model, int(generator(seed, Stream.TRUTH).integers(2**32)), max_failed=0.0)
+    forecast, previous = forecaster.start(1, generator(seed, Stream.TRUTH, 0)), model.t0
+    assert forecast.propagator
+    with contextlib.closing(forecast.propagator):
+        domain = Domain.of(model, forecast.members.shape[1])
+        for k, time in enumerate(times.tolist(), start=1):
+            if previous is not None and time > previous:
+                forecast = forecaster(forecast.members, previous, time, k, forecast.propagator)
+            forecast, previous = forecast._replace(members=domain.reflected(forecast.members)), time
+            yield forecast.members
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Moves ensembles with a model.
+
+    `max_failed` is the share of members that may fail in a cycle and be replaced by copies of others.
+    A system that is `built_in` fails only on members that a filter has blown up, which is a divergence.
+    """
+
+    model: Model
+    seed: int
+    max_failed: float
+    executor: Executor | None = None
+    #: BLAS threads for the simulator, wherever it runs.
+    threads: int = 1
+    built_in: bool = False
+
+    @functools.cached_property
+    def setting(self) -> Setting:
+        return Setting(self.model, self.seed, self.executor, self.threads)
+
+    def start(self, n: int, rng: Generator) -> Forecast:
+        propagator = propagator_for(self.setting)
+        try:
+            return self._mended(propagator.started(n, rng), 0, "at the start")
+        except BaseException:
+            propagator.close()
+            raise
+
+    def __call__(self, members: Array, t0: float, t1: float, k: int, propagator: Propagator | None = None) -> Forecast:
+        """Members that are nothing but their numbers need no `propagator`."""
+        moved = (propagator or Vectors(self.setting)).advanced(members, t0, t1, k)
+        if all_finite(moved.members):
+            return Forecast(moved.members, 0, None, None, moved.propagator)
+        return self._mended(moved, k, f"between t={t0:g} and t={t1:g}")
+
+    def attempt(
+        self, members: Array, t0: float, t1: float, position: tuple[int, ...]
+    ) -> tuple[Array, ModelError | None]:
+        """As `Vectors.attempt`, for a filter that simulates again."""
+        return Vectors(self.setting).attempt(members, t0, t1, position)
+
+    def _mended(self, moved: Moved, k: int, when: str) -> Forecast:
+        members, error, propagator = moved
+        n, failed = len(members), ~np.isfinite(members).all(axis=1)
+        if not (failures := int(failed.sum())):
+            return Forecast(members, 0, None, None, propagator)
+        if self.built_in:
+            raise Diverged("the forecast is not finite")
+        name = "simulator" if self.model.simulator else "simulate" if self.model.simulate else "step"
+        cause = str(error or f"The model's {name} returned NaN or infinite values.")
+        if failures > self.max_failed * n or failures == n:
+            raise ModelError(
+                f"{failures} of {n} members failed {when} (max_failed={self.max_failed:g}).\n{cause}"
+            ) from (error.__cause__ if error else None)
+        rng = generator(self.seed, Stream.FORECAST, k, propagator.stream_count(n))
+        sources = np.arange(n)
+        sources[failed] = rng.choice(sources[~failed], failures, replace=failures > n - failures)
+        return Forecast(members[sources], failures, cause, sources, propagator.replaced(sources))

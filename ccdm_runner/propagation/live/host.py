@@ -1,0 +1,234 @@
+"""Holds some of the members, and is the only code that calls them."""
+
+import contextlib
+import copy
+import io
+import pickle
+import random
+from collections.abc import Callable, Iterable
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.binding import unsupplied
+from ccdm_runner.model.calls import call, further_arguments
+from ccdm_runner.model.definition import underlying
+from ccdm_runner.support.threads import blas_threads
+from ccdm_runner.support.tracebacks import explain
+
+#: Fixes a generator, along with the run's seed.
+Position = tuple[int, ...]
+
+
+class Make(NamedTuple):
+    position: Position
+
+
+class Write(NamedTuple):
+    values: Array
+
+
+class Advance(NamedTuple):
+    t0: float
+    t1: float
+    position: Position
+
+
+class Copy(NamedTuple):
+    """Become a deep copy: of the member with this key, of a pickled one, or with None of oneself."""
+
+    source: int | bytes | None
+    #: Gives the generators within the copy new streams. None leaves them alike.
+    position: Position | None
+
+
+class Dump(NamedTuple):
+    """The task's value is the pickled member, or None if it cannot be moved."""
+
+
+class Close(NamedTuple):
+    pass
+
+
+Operation = Make | Write | Advance | Copy | Dump | Close
+
+
+class Task(NamedTuple):
+    key: int
+    operations: list[Operation]
+
+
+class Reply(NamedTuple):
+    #: What the member reads after the task.
+    value: Any = None
+    #: An `InputError` ends the run, and any other only the member, which has been closed.
+    error: InputError | ModelError | None = None
+    writable: bool = False
+    #: Whether the member has something to close, and does not say how a copy gets its own.
+    shares_resources: bool = False
+
+
+class Host:
+    def __init__(self, simulator: Callable[..., Any], seed: int, threads: int) -> None:
+        self._factory, further = unsupplied(simulator)
+        self._seed, self._threads = seed, threads
+        self._further = {name: value for name, value in further.items() if name != "start_time"}
+        self.inputs = further.get("inputs")
+        self._for_making = self._wanted_by(self._factory, 1)
+        if getattr(underlying(self._factory), "takes_start_time", False):
+            self._for_making["start_time"] = further.get("start_time")
+        self._for_advancing: dict[type, dict[str, Any]] = {}
+        # A model file's members run among its own modules.
+        self._imports = getattr(self._factory, "own_imports", contextlib.nullcontext())
+        self._members: dict[int, Any] = {}
+        self.before_operation: Callable[[Operation], object] = lambda operation: None
+
+    def run(self, tasks: Iterable[Task], deliver: Callable[[Reply], object]) -> None:
+        """Each reply is delivered as soon as it is there. An `InputError` is the last."""
+        with blas_threads(self._threads), self._imports:
+            for task in tasks:
+                try:
+                    reply = self._carry_out(task)
+                except (InputError, ModelError) as error:
+                    self._discard(task.key)
+                    reply = Reply(error=error)
+                deliver(reply)
+                if isinstance(reply.error, InputError):
+                    return
+
+    def close(self) -> None:
+        with contextlib.ExitStack() as stack:  # so that Ctrl-C in one `close` spares no other
+            for key in self._members:
+                stack.callback(self._discard, key)
+
+    def _carry_out(self, task: Task) -> Reply:
+        key, members = task.key, self._members
+        for operation in task.operations:
+            self.before_operation(operation)
+            match operation:
+                case Advance(t0, t1, position):
+                    call("simulator's advance(t0, t1, rng)", self._advance, members[key], t0, t1, self._rng(position))
+                case Write(values):
+                    call("simulator's write(values)", methodcaller("write", values.copy()), members[key])
+                case Make(position):
+                    members[key] = call("simulator", self._make, self._rng(position))
+                    _require_member(members[key])
+                case Copy(source, position):
+                    copied = self._copy(key if source is None else source, position)
+                    self._discard(key)
+                    members[key] = copied
+                case Dump():
+                    return Reply(self._dump(members[key]))
+                case Close():
+                    self._discard(key)
+                    return Reply()
+        member = members[key]
+        shares = hasattr(member, "close") and not hasattr(member, "__deepcopy__")
+        return Reply(_read(member), None, callable(getattr(member, "write", None)), shares)
+
+    def _rng(self, position: Position) -> Generator:
+        return generator(self._seed, Stream.FORECAST, *position)
+
+    def _wanted_by(self, function: Any, usual: int) -> dict[str, Any]:
+        wanted = further_arguments(function, usual) if self._further else {}
+        return {name: value for name, value in self._further.items() if name in wanted}
+
+    def _make(self, rng: Generator) -> Any:
+        return self._factory(rng, **self._for_making)
+
+    def _advance(self, member: Any, t0: float, t1: float, rng: Generator) -> None:
+        if (kind := type(member)) not in self._for_advancing:
+            self._for_advancing[kind] = self._wanted_by(member.advance, 3)
+        member.advance(t0, t1, rng, **self._for_advancing[kind])
+
+    def _discard(self, key: int) -> None:
+        if hasattr(member := self._members.pop(key, None), "close"):
+            # A member that has failed may well fail again, and its first error is the one to tell.
+            with contextlib.suppress(Exception), self._imports:
+                member.close()
+
+    def _copy(self, source: int | bytes, position: Position | None) -> Any:
+        # SciPy's distributions hold NumPy's global generator, which no copy may have for itself.
+        shared = [*self._further.values(), *shared_generators()]
+        memo: dict[int, Any] = {id(thing): thing for thing in shared}
+        try:
+            original = self._load(source) if isinstance(source, bytes) else self._members[source]
+            copied = copy.deepcopy(original, memo)
+        except Exception as error:
+            raise ModelError(f"A member could not be copied: {explain(error)}") from error
+        if position is not None:
+            salt = self._rng(position).integers(2**32, size=4).tolist()
+            # A `__deepcopy__` of the user's may pass the memo by.
+            parts = [*memo.values(), *getattr(copied, "__dict__", {}).values()]
+            _reseed(parts, [*shared, *getattr(original, "__dict__", {}).values()], salt)
+        return copied
+
+    def _dump(self, member: Any) -> bytes | None:
+        """What has something to close may hold it by a name or a number, which mean nothing elsewhere."""
+        import cloudpickle
+
+        if hasattr(member, "close"):
+            return None
+        file, names = io.BytesIO(), {id(value): name for name, value in self._further.items()}
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, thing: object) -> str | None:
+                return names.get(id(thing))
+
+        try:
+            Pickler(file).dump(member)
+        except Exception:
+            return None
+        return file.getvalue()
+
+    def _load(self, content: bytes) -> Any:
+        further = self._further
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, name: str) -> Any:
+                return further[name]
+
+        return Unpickler(io.BytesIO(content)).load()
+
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+
+
+def _reseed(things: list[Any], spared: list[Any], salt: list[int]) -> None:
+    """Give each generator among the things a new stream, or copies would draw the same numbers for ever.
+
+    A new seed comes from the salt and the old stream, so the order of the things does not matter.
+    """
+    streams: dict[int, Any] = {}
+    for thing in things:
+        if not isinstance(thing, _GENERATORS) or any(thing is one for one in spared):
+            continue
+        if isinstance(thing, np.random.Generator | np.random.RandomState):
+            thing = thing._bit_generator  # type: ignore[union-attr]
+        streams[id(thing)] = thing
+    for stream in streams.values():
+        if isinstance(stream, random.Random):
+            stream.seed(repr([*salt, stream.getrandbits(64)]))
+        else:
+            # With its seed sequence, from which `spawn` goes on.
+            fresh = type(stream)([*salt, int(stream.random_raw())])
+            stream.__setstate__(fresh.__getstate__())
+
+
+def _require_member(member: Any) -> None:
+    if lacking := [name for name in ("advance", "read") if not callable(getattr(member, name, None))]:
+        raise InputError(
+            f"The model's simulator(rng) returned a {type(member).__name__}, which has no {' and no '.join(lacking)}.\n"
+            "A member needs advance(t0, t1, rng) and read(), and may have write(values) and close()."
+        )
+
+
+def _read(member: Any) -> Array:
+    result = call("simulator's read()", member.read)
+    with contextlib.suppress(TypeError, ValueError):
+        if result is not None and (values := np.array(result, dtype=float).ravel()).size:
+            return values
+    raise InputError(f"A member's read() returned {str(result)[:100]}; expected its d numbers.")

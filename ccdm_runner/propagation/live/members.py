@@ -1,0 +1,162 @@
+"""The propagator of a model's `simulator`.
+
+An update touches no object. The next forecast carries it out: it writes the numbers that have changed, or for members
+without `write` copies those that were resampled.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.propagation.live import copying
+from ccdm_runner.propagation.live.host import Reply
+from ccdm_runner.propagation.live.journal import (
+    COPIED,
+    IS_WRITTEN,
+    ORIGIN,
+    PARENT,
+    REDRAWN,
+    VALUES,
+    Journal,
+    JournalEntry,
+)
+from ccdm_runner.propagation.live.objects import Objects
+from ccdm_runner.propagation.live.workers import workers_for
+from ccdm_runner.propagation.propagator import Moved, Propagator, Setting
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LiveMembers(Propagator):
+    objects: Objects
+    journal: Journal
+    #: The last forecast, and what each object read after it (n, d).
+    entry: JournalEntry | None = None
+    shown: Any = None
+    #: (n,): the object that each row now has, or is to get a copy of.
+    parents: Any = None
+    #: (n,): a label for each object, equal for copies that have not parted.
+    families: Any = None
+    writable: bool = False
+    #: What has been found out about the simulator, for the whole run.
+    known: dict[str, bool] = field(default_factory=dict)
+
+    @classmethod
+    def unstarted(cls, setting: Setting) -> "LiveMembers":
+        return cls(Objects(workers_for(setting)), Journal(0, 0))
+
+    def started(self, n: int, rng: Generator) -> Moved:
+        replies = self.objects.reach(Journal(n, 0), None)
+        d = next((len(reply.value) for reply in replies if not reply.error), 1)
+        writable, members, rows = any(reply.writable for reply in replies), _read(replies, d), np.arange(n)
+        journal = Journal(n, d * writable)
+        started = replace(self, journal=journal, shown=members, parents=rows, families=rows, writable=writable)
+        return Moved(members.copy(), _first_error(replies), started)
+
+    def advanced(self, members: Array, t0: float, t1: float, k: int) -> Moved:
+        n, d = members.shape
+        table = np.zeros((n, self.journal.width))
+        table[:, PARENT] = self.parents
+        if (is_copy := _repeats(self.parents)).any():
+            table[is_copy, ORIGIN] = COPIED if self._can_copy(t0, t1) else REDRAWN
+        if self.writable:
+            table[:, IS_WRITTEN] = (members != self.shown[self.parents]).any(axis=1) | (table[:, ORIGIN] == REDRAWN)
+            table[:, VALUES:] = members
+        entry = self.journal.add(self.entry, k, t0, t1, table)
+        replies = self.objects.reach(self.journal, entry, table)
+        moved = _read(replies, d)
+        families = self.families if self.writable else _still_alike(self.families[self.parents], moved)
+        advanced = replace(self, entry=entry, shown=moved, parents=np.arange(n), families=families)
+        return Moved(moved.copy(), _first_error(replies), advanced)
+
+    def replaced(self, sources: Array) -> "LiveMembers":
+        return replace(self, parents=self.parents[sources])
+
+    def resampled(self, ancestors: Array) -> "LiveMembers":
+        if not self.writable:
+            return self.replaced(ancestors)
+        # A survivor keeps its object. Further rows with its numbers write them to the objects that are left over.
+        order = ancestors.copy()
+        order[_repeats(ancestors)] = np.setdiff1d(np.arange(len(order)), ancestors)
+        return self.replaced(order)
+
+    def details(self) -> dict[str, float]:
+        return {} if self.writable else {"distinct": len(np.unique(self.families[self.parents]))}
+
+    def branch(self) -> "LiveMembers":
+        can_copy = self.entry is not None and self._can_copy(self.entry.t0, self.entry.t1)
+        return replace(self, objects=self.objects.branch(can_copy))
+
+    def close(self) -> None:
+        self.objects.close()
+
+    def require_usable(self) -> None:
+        if not self.writable:
+            copying.require_weighable(self.objects, 0, 0)
+
+    def stored(self) -> dict[str, Array]:
+        """Arrays from which `restored` rebuilds the members."""
+        own = {"shown": self.shown, "parents": self.parents, "families": self.families}
+        return self.journal.stored(self.entry) | own
+
+    @classmethod
+    def restored(cls, setting: Setting, stored: dict[str, Array]) -> "LiveMembers":
+        """Replays the whole run, and refuses a simulator that no longer takes the same course."""
+        journal, entry = Journal.restored(stored)
+        objects, shown = Objects(workers_for(setting)), stored["shown"]
+        replies = objects.reach(journal, entry)
+        writable, is_sound = journal.width > VALUES, np.isfinite(shown.sum(axis=1))
+        sound = [reply for reply, keeps in zip(replies, is_sound, strict=True) if keeps]
+        if not all(
+            reply.writable == writable
+            and np.shape(reply.value) == old.shape
+            and (writable or np.allclose(reply.value, old))
+            for reply, old in zip(sound, shown[is_sound], strict=True)
+        ):
+            objects.close()
+            raise InputError(
+                "The members were rebuilt by replay, and are not those that were saved. The simulator has changed, or "
+                f"takes random numbers from elsewhere than rng. Start a new run. {_first_error(sound) or ''}".strip()
+            )
+        # Whatever a member with `write` now reads, the next forecast gives it its row's numbers.
+        shown = _read(replies, shown.shape[1]) if writable else shown
+        return cls(objects, journal, entry, shown, stored["parents"], stored["families"], writable)
+
+    def _can_copy(self, t0: float, t1: float) -> bool:
+        """A member without `write` has been tried before the run. One with it never promised that it can be copied."""
+        if self.writable and "can_copy" not in self.known:
+            entry = self.entry
+            while entry:  # a new member can go through only the first interval
+                t0, t1, entry = entry.t0, entry.t1, entry.previous
+            self.known["can_copy"] = copying.copy_fault(self.objects, t0, t1, only_if_safe=True) is None
+        return self.known.get("can_copy", True)
+
+
+def _read(replies: list[Reply], d: int) -> Array:
+    members = np.full((len(replies), d), np.nan)
+    for row, reply in enumerate(replies):
+        if not reply.error:
+            if len(reply.value) != d:
+                raise InputError(f"A member's read() returned {len(reply.value)} numbers, and earlier {d}.")
+            members[row] = reply.value
+    return members
+
+
+def _first_error(replies: list[Reply]) -> ModelError | None:
+    return next((reply.error for reply in replies if isinstance(reply.error, ModelError)), None)
+
+
+def _repeats(indices: Array) -> Array:
+    """Which entries (n,) have come before."""
+    repeats = np.ones(len(indices), dtype=bool)
+    repeats[np.unique(indices, return_index=True)[1]] = False
+    return repeats
+
+
+def _still_alike(families: Array, members: Array) -> Array:
+    """Labels (n,) that are equal for copies of one member which have not yet parted."""
+    labels: dict[tuple[int, bytes], int] = {}
+    keys = zip(families.tolist(), map(np.ndarray.tobytes, members), strict=True)
+    return np.array([labels.setdefault(key, len(labels)) for key in keys])

@@ -1,0 +1,220 @@
+"""Where the hosts are. An executor cannot send a task to a chosen worker, so it only tells their kind and number."""
+
+import contextlib
+import functools
+import math
+import multiprocessing
+import threading
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from multiprocessing.connection import wait
+from typing import Any, NamedTuple
+
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.binding import inputs_of
+from ccdm_runner.model.inputs.series import Inputs
+from ccdm_runner.propagation.live.child import Begun, Child, Ready, Request
+from ccdm_runner.propagation.live.host import Host, Reply, Task
+from ccdm_runner.propagation.propagator import Setting
+from ccdm_runner.support.parallel import Portable, worker_count
+from ccdm_runner.support.threads import blas_threads
+
+# The least time for any other operation than `advance`. Making a member may import a library.
+SET_UP_SECONDS = 20
+
+
+class Answer(NamedTuple):
+    #: To the first tasks of a request. There are fewer than tasks only after an `InputError`, or if the host is lost.
+    replies: list[Reply]
+    is_lost: bool = False
+    used_inputs: dict[str, Any] | None = None
+
+
+class Workers:
+    """Hosts in this process: one in the calling thread, or several with a thread each."""
+
+    def __init__(self, make_host: Callable[[], Host], count: int, blas: int) -> None:
+        self._make_host, self.count, self._blas_threads = make_host, count, blas
+        #: How often each host has lost all its members.
+        self.losses = [0] * count
+        self._hosts: list[Host] = []
+        self._threads: list[Executor] = []
+
+    def run(self, tasks: list[list[Task]]) -> list[Answer]:
+        """Each host's answer to its tasks. The hosts start when they are first needed, and again after `close`."""
+        if not self._hosts:
+            self._hosts = [self._make_host() for _ in range(self.count)]
+            self._threads = [ThreadPoolExecutor(1) for _ in range(self.count * (self.count > 1))]
+        answers = [Answer([]) for _ in tasks]
+        if not self._threads:
+            self._hosts[0].run(tasks[0], answers[0].replies.append)
+            return answers
+        stopping = threading.Event()
+        try:
+            # Set here too, since the threads would otherwise undo each other's setting.
+            with blas_threads(self._blas_threads):
+                futures = [
+                    thread.submit(host.run, (task for task in own if not stopping.is_set()), answer.replies.append)
+                    for thread, host, own, answer in zip(self._threads, self._hosts, tasks, answers, strict=True)
+                ]
+                for future in futures:
+                    future.result()
+            return answers
+        finally:
+            stopping.set()
+
+    def close(self) -> None:
+        self.losses = [count + 1 for count in self.losses]
+        hosts, self._hosts = self._hosts, []
+        for index, host in enumerate(hosts):
+            if self._threads:
+                with contextlib.suppress(RuntimeError):  # at exit, when the threads have ended
+                    self._threads[index].submit(host.close)
+                self._threads[index].shutdown()
+            host.close()
+
+
+class Elsewhere(Workers):
+    """Hosts in other processes, which have copies of the model's inputs."""
+
+    def __init__(self, hosts: "Processes | Ranks", count: int, inputs: Inputs | None) -> None:
+        self._others, self.count, self._inputs = hosts, count, inputs
+        self.losses = [0] * count
+        self._sent: list[Any] = [None] * count
+
+    def run(self, tasks: list[list[Task]]) -> list[Answer]:
+        answers = self._others.run([Request(own, self._news(host) if own else None) for host, own in enumerate(tasks)])
+        for host, answer in enumerate(answers):
+            if answer.is_lost:
+                self.losses[host] += 1
+                self._sent[host] = None
+            if self._inputs and answer.used_inputs:
+                self._inputs.mark_used(answer.used_inputs)
+        return answers
+
+    def _news(self, host: int) -> tuple[Any, Any] | None:
+        """A `Tracker` gets new rows as it goes."""
+        if self._inputs is None:
+            return None
+        sent, self._sent[host] = self._sent[host], self._inputs.clock
+        # `hold` makes a new clock whenever it takes other rows.
+        return None if sent is self._inputs.clock else (self._inputs.rows, self._inputs.clock)
+
+    def close(self) -> None:
+        self.losses, self._sent = [count + 1 for count in self.losses], [None] * self.count
+        self._others.close()
+
+
+class Processes:
+    def __init__(self, make_host: Callable[[], Host], timeout: float | None, context: Any = None) -> None:
+        self._make_host, self._timeout, self._context = make_host, timeout, context or multiprocessing.get_context()
+        self._children: dict[int, Child] = {}
+
+    def run(self, requests: list[Request]) -> list[Answer]:
+        answers, busy = [Answer([]) for _ in requests], [host for host, one in enumerate(requests) if one.tasks]
+        self._start([host for host in busy if host not in self._children])
+        deadlines = {}
+        for host in busy:
+            with contextlib.suppress(ConnectionError):  # its death shows below
+                self._children[host].connection.send(requests[host])
+            deadlines[host] = self._deadline()
+        while deadlines:
+            children = {host: self._children[host] for host in deadlines}
+            ready = _ready(list(children.values()), min(deadlines.values()) - time.monotonic())
+            for host, child in children.items():
+                replies = answers[host].replies
+                if child not in ready and (time.monotonic() < deadlines[host] or child.connection.poll()):
+                    continue
+                if isinstance(message := child.received(), Reply | Begun):
+                    replies += [message] if isinstance(message, Reply) else []
+                    deadlines[host] = self._deadline(isinstance(message, Begun) and message.is_advance)
+                    continue
+                if isinstance(message, Ready):
+                    child.forward_stderr()
+                    answers[host] = Answer(replies, False, message.used_inputs)
+                else:
+                    error = child.crash() if child in ready else child.time_out(self._timeout or 0)
+                    answers[host] = Answer([*replies, Reply(error=error)][: len(requests[host].tasks)], True)
+                    del self._children[host]
+                del deadlines[host]
+        return answers
+
+    def _start(self, hosts: list[int]) -> None:
+        for host in hosts:
+            try:
+                self._children[host] = Child(self._context, self._make_host, self._timeout is not None)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"The model's simulator cannot be sent to another process: {error}") from None
+        for host in hosts:
+            _ready([child := self._children[host]], math.inf)
+            if child.received() is None:
+                raise ModelError(f"A process for the members could not start. {self._children.pop(host).crash()}")
+
+    def _deadline(self, is_advance: bool = False) -> float:
+        return time.monotonic() + max(self._timeout or math.inf, 0 if is_advance else SET_UP_SECONDS)
+
+    def close(self) -> None:
+        with contextlib.ExitStack() as stack:
+            while self._children:
+                child = self._children.popitem()[1]
+                # All are told first, so that they close their members side by side.
+                child.process.terminate()
+                stack.callback(child.stop)
+
+
+def _ready(children: list[Child], seconds: float) -> list[Child]:
+    """Those that have sent something or died, once there is one."""
+    sources = {source: child for child in children for source in (child.connection, child.process.sentinel)}
+    return [sources[source] for source in wait(list(sources), None if seconds == math.inf else max(seconds, 0))]
+
+
+class Ranks:
+    """Each rank of an `MPIPoolExecutor` runs its host in a child process, since a crash of a rank ends the job."""
+
+    def __init__(self, make_host: Callable[[], Host], timeout: float | None, executor: Any) -> None:
+        self._set_up, self._executor = (Portable(make_host), timeout), executor
+        self._name: str | None = None
+
+    def run(self, requests: Sequence[Request | None]) -> list[Answer]:
+        set_up, self._name = (None, self._name) if self._name else (self._set_up, uuid.uuid4().hex)
+        futures = [self._executor.submit(_on_rank, self._name, set_up, *pair) for pair in enumerate(requests)]
+        answers = dict(future.result() for future in futures)
+        return [answers[rank] for rank in range(len(requests))]
+
+    def close(self) -> None:
+        if self._name:
+            # Once the executor has shut down, the ranks have ended their children.
+            with contextlib.suppress(RuntimeError):
+                self.run([None] * self._executor.num_workers)
+            self._name = None
+
+
+_on_this_rank: dict[str, Processes] = {}
+
+
+def _on_rank(name: str, set_up: Any, addressee: int, request: Request | None) -> tuple[int, Answer]:
+    """Any idle rank takes a task. So every rank gets one, and they pass each request to the rank that it is for."""
+    from mpi4py.futures import get_comm_workers
+
+    ranks = get_comm_workers()
+    (own,) = filter(None, ranks.alltoall([[request] * (rank == addressee) for rank in range(ranks.size)]))
+    if set_up:
+        _on_this_rank[name] = Processes(*set_up)
+    if own[0] is None:
+        _on_this_rank.pop(name).close()
+        return ranks.rank, Answer([])
+    return ranks.rank, _on_this_rank[name].run(own)[0]
+
+
+def workers_for(setting: Setting) -> Workers:
+    model, seed, executor, threads = setting
+    assert model.simulator
+    make_host, inputs = functools.partial(Host, model.simulator, seed, threads), inputs_of(model.simulator)
+    count = getattr(executor, "_max_workers", None) or worker_count(executor)
+    if any(kind.__name__ == "MPIPoolExecutor" for kind in type(executor).__mro__):
+        return Elsewhere(Ranks(make_host, model.timeout, executor), worker_count(executor), inputs)
+    if model.timeout is None and (executor is None or isinstance(executor, ThreadPoolExecutor)):
+        return Workers(make_host, count, threads)
+    return Elsewhere(Processes(make_host, model.timeout, getattr(executor, "_mp_context", None)), count, inputs)

@@ -1,0 +1,204 @@
+"""The members' recent trajectories, for a filter that corrects an earlier state and simulates forward again.
+
+A segment runs from one update to the next, so it has several intervals where rows are empty. Simulated again, each
+member gets the random numbers that it had the first time. That alone would undo what an update has learned about the
+process noise. So where the noise matters, it is measured and updated along with the states, and its change is added.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, mean_row
+from ccdm_runner.model.domain import Domain
+from ccdm_runner.numerics.circles import nearest_turn
+from ccdm_runner.propagation.forecast import Forecaster
+
+# Process noise with less than this share of every state's variance is left as it was drawn.
+NEGLIGIBLE_NOISE = 0.03
+# A member beyond this has blown up, and its squares would soon overflow.
+LARGEST_STATE = 1e50
+# How many members `noise_matters` simulates.
+CHECKED_MEMBERS = 2
+# For each member and state: a segment's three arrays, and the copies that an update makes of them.
+NUMBERS_PER_SEGMENT = 16
+# In the filter's memory: the prefix of the segments' arrays, and whether the last segment still awaits its update.
+KEY, IS_OPEN = "past_", "leg_is_open"
+
+
+class Label(NamedTuple):
+    #: How many segments before the end a part lies. A segment's noise lies at that segment's end.
+    lag: int
+    is_noise: bool = False
+
+
+@dataclass
+class Segment:
+    #: (n, d): the members at its start.
+    start: Array
+    #: (count, 3): the cycle, the first time and the last time of each interval.
+    intervals: Array
+    #: (n,): the row in which each member was simulated. It is another's where a failed member was replaced.
+    rows: Array
+    #: (n, d), once measured: what each row's random numbers add to the end, and what each member should get.
+    drawn_noise: Array | None = None
+    noise: Array | None = None
+
+
+def record_interval(
+    memory: dict[str, Array], start: Array, k: int, t0: float, t1: float, sources: Array | None
+) -> None:
+    """Add cycle k's forecast from `start` to the trajectories that `memory` holds. `sources` are the `Forecast`'s."""
+    segments = _taken_from(memory)
+    if not memory.get(IS_OPEN):
+        segments.append(Segment(start, np.empty((0, 3)), np.arange(len(start))))
+    segments[-1].intervals = np.vstack([segments[-1].intervals, (k, t0, t1)])
+    if sources is not None:
+        for segment in segments:
+            segment.start, segment.rows = segment.start[sources], segment.rows[sources]
+            segment.noise = None if segment.noise is None else segment.noise[sources]
+    _store(segments, memory)
+    memory[IS_OPEN] = np.array(True)
+
+
+def earliest_time(memory: dict[str, Array]) -> float:
+    """From when a later cycle may simulate again. Infinite if `memory` holds none."""
+    return float(memory[name][0, 1]) if (name := f"{KEY}0_intervals") in memory else np.inf
+
+
+class Trajectories:
+    """The segments that lead to the forecast `end` (n, d), the oldest first, for one update. Angles are on a line."""
+
+    def __init__(
+        self, memory: dict[str, Array], end: Array, forecaster: Forecaster, domain: Domain, rng: Generator
+    ) -> None:
+        self.segments, self.end = _taken_from(memory), end
+        self._forecaster, self._domain, self._rng = forecaster, domain, rng
+        #: The intervals that have been forecast since the last update.
+        self.new_intervals = len(self.segments[-1].intervals) if memory.pop(IS_OPEN, False) else 0
+        #: The intervals that this update has simulated for each member, and how many of its simulations failed.
+        self.spent, self.failures = 0.0, 0
+        if len(domain.integers):
+            self._domain = domain.with_categories_of(np.vstack([end, *(segment.start for segment in self.segments)]))
+        if self.new_intervals:
+            self.segments[-1].start = domain.unwrapped(self.segments[-1].start)
+
+    def store(self, memory: dict[str, Array]) -> None:
+        _store(self.segments, memory)
+
+    def keep(self, count: int) -> None:
+        """Forget all but the last `count` segments."""
+        self.segments = self.segments[max(len(self.segments) - count, 0) :]
+
+    @property
+    def cost(self) -> int:
+        """What `rerun` spends."""
+        return sum(len(segment.intervals) for segment in self.segments)
+
+    @property
+    def parts(self) -> list[Array]:
+        """All that an update must move together, each (n, d): the starts, the end, and any noise that was measured."""
+        noises = [segment.noise for segment in self.segments if segment.noise is not None]
+        return [*(segment.start for segment in self.segments), self.end, *noises]
+
+    @parts.setter
+    def parts(self, parts: list[Array]) -> None:
+        given = iter(parts)
+        for segment in self.segments:
+            segment.start = next(given)
+        self.end = next(given)
+        for segment in self.segments:
+            segment.noise = None if segment.noise is None else next(given)
+
+    @property
+    def labels(self) -> list[Label]:
+        """What each of the `parts` is."""
+        count = len(self.segments)
+        noises = [
+            Label(count - 1 - i, is_noise=True) for i, segment in enumerate(self.segments) if segment.noise is not None
+        ]
+        return [*(Label(lag) for lag in range(count, -1, -1)), *noises]
+
+    def rerun(self) -> None:
+        """Simulate from the oldest start. A member that fails keeps the states that the update gave it."""
+        parts = self.parts
+        for index, segment in enumerate(self.segments):
+            if len(self._domain.integers):
+                parts[index] = self._domain.unwrapped(self._domain.admitted(parts[index], self._rng))
+            expected = parts[index + 1]
+            moved = self._simulated(segment, parts[index], expected)
+            if segment.noise is not None:
+                moved = self._domain.reflected(moved + (segment.noise - segment.drawn_noise))
+            parts[index + 1] = np.where(np.isnan(moved), expected, moved)
+        self.parts = parts
+
+    def last_segment_from(self, start: Array) -> Array:
+        """Where other members (n, d) end with the random numbers of the last segment. NaN for one that fails."""
+        return self._simulated(self.segments[-1], start, mean_row(self.end))
+
+    def central_member(self) -> Array:
+        """(d,): the last segment's start that is nearest their mean, which itself may be no possible state."""
+        start = self.segments[-1].start
+        return start[_remoteness(start).argmin()]
+
+    def noise_matters(self) -> bool:
+        """Two members are run with other random numbers: the outermost, where a rare jump would show, and another."""
+        segment = self.segments[-1]
+        chosen = np.argsort(_remoteness(self.end))[[-1, len(self.end) // 2]]
+        gaps = self._simulated(segment, segment.start[chosen], self.end[chosen], fresh=True) - self.end[chosen]
+        return not is_negligible(mean_row(np.nan_to_num(gaps) ** 2) / 2, segment.start, self.end)
+
+    def noise_of_last_segment(self) -> Array:
+        """(n, d): the ends of copies of the central member, which differ by their random numbers alone."""
+        return self.last_segment_from(np.broadcast_to(self.central_member(), self.end.shape))
+
+    def carry_noise(self, ends: Array) -> None:
+        """Let updates move the last segment's noise, from the `ends` that `noise_of_last_segment` gave."""
+        sound, segment = ~np.isnan(ends[:, 0]), self.segments[-1]
+        if sound.any():
+            segment.drawn_noise = np.nan_to_num(ends - mean_row(ends[sound]))
+            segment.noise = segment.drawn_noise[segment.rows]
+
+    def _simulated(self, segment: Segment, start: Array, near: Array, fresh: bool = False) -> Array:
+        """The ends, with angles in the turn of `near`, and NaN for a member that fails."""
+        members, failed = start, np.zeros(len(start), dtype=bool)
+        for k, t0, t1 in segment.intervals.tolist():
+            members = self._domain.admitted(members, self._rng)
+            # No forecast has cycle 0, so its random numbers are free.
+            moved, _ = self._forecaster.attempt(members, t0, t1, (0, int(k)) if fresh else (int(k),))
+            failed |= ~(np.abs(moved) < LARGEST_STATE).all(axis=1)
+            members = np.where(failed[:, None], members, moved)
+        self.spent += len(segment.intervals) * len(start) / len(self.end)
+        self.failures += int(failed.sum())
+        members = self._domain.reflected(members)
+        if self._domain.periods is not None:
+            members = nearest_turn(members, near, self._domain.periods)
+        return np.where(failed[:, None], np.nan, members)
+
+
+def is_negligible(noise_variance: Array, start: Array, end: Array) -> bool:
+    """Against the start too, whose spread is what sharp observations will leave of the end's."""
+    variance = np.minimum(start.var(axis=0), end.var(axis=0))
+    # Sums in another order leave differences of a few last digits.
+    rounding = (1e-12 * np.abs(end[0])) ** 2
+    return bool((noise_variance <= NEGLIGIBLE_NOISE * variance + rounding).all())
+
+
+def _remoteness(members: Array) -> Array:
+    """(n,): the squared distance from the mean, with each state in units of its spread."""
+    squares = (members - mean_row(members)) ** 2
+    return squares @ (1 / np.maximum(mean_row(squares), 1e-300))
+
+
+def _store(segments: list[Segment], memory: dict[str, Array]) -> None:
+    for index, segment in enumerate(segments):
+        memory.update({f"{KEY}{index}_{name}": values for name, values in vars(segment).items() if values is not None})
+
+
+def _taken_from(memory: dict[str, Array]) -> list[Segment]:
+    segments: list[Segment] = []
+    while (prefix := f"{KEY}{len(segments)}_") + "start" in memory:
+        names = [name for name in memory if name.startswith(prefix)]
+        segments.append(Segment(**{name.removeprefix(prefix): memory.pop(name) for name in names}))
+    return segments

@@ -1,0 +1,82 @@
+"""Members that are whole runs of `simulate`. They are made at the start, and a forecast only reads on in them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, generator
+from ccdm_runner.errors import MissingInput, ModelError
+from ccdm_runner.introspection.stand_in_generators import use_of
+from ccdm_runner.model.binding import unsupplied
+from ccdm_runner.model.calls import as_rows, call
+from ccdm_runner.propagation.propagator import Moved, Propagator, Setting
+from ccdm_runner.support.parallel import map_tasks
+from ccdm_runner.support.threads import on_threads
+
+
+class SimulatedPath(NamedTuple):
+    #: (K, d), or None if it raised.
+    path: Array | None
+    error: ModelError | None
+    used_rng: bool
+
+
+def run_once(simulate: Callable[..., Any], rng: Generator) -> SimulatedPath:
+    """`simulate` has its times from `with_times`."""
+    function, further = unsupplied(simulate)
+    named = {name: value for name, value in further.items() if name != "times"}
+    unused, path, error = use_of(rng), None, None
+    try:
+        result = call("simulate", functools.partial(function, **named), further["times"], rng)
+        path = as_rows("simulate", result, len(further["times"]), None)
+    except MissingInput:
+        raise
+    except ModelError as failure:
+        error = failure
+    return SimulatedPath(path, error, use_of(rng) != unused)
+
+
+def _run_of_member(simulate: Callable[..., Any], seed: int, threads: int, member: int) -> SimulatedPath:
+    return on_threads(threads, run_once, simulate, generator(seed, Stream.FORECAST, 0, member))
+
+
+@dataclass(frozen=True)
+class WholeRuns(Propagator):
+    setting: Setting
+    #: (runs, K, d), and the run (n,) that each row follows.
+    paths: Any = None
+    rows: Any = None
+    #: Whether `simulate` has no noise, so that the members rightly have no spread.
+    is_one_path: bool = False
+
+    def started(self, n: int, rng: Generator) -> Moved:
+        model, seed, executor, threads = self.setting
+        assert model.simulate
+        run = functools.partial(_run_of_member, model.simulate, seed, threads)
+        # A run that draws nothing is the same for every member. One here also notes the input rows that are used.
+        runs = [run(0)]
+        if runs[0].used_rng:
+            runs += map_tasks(run, range(1, n), executor)
+        shapes = [one.path.shape for one in runs if one.path is not None] or [(1, 1)]
+        paths = np.full((len(runs), *shapes[0]), np.nan)
+        for index, one in enumerate(runs):
+            if one.path is not None:
+                paths[index] = as_rows("simulate", one.path, *shapes[0])
+        error = next((one.error for one in runs if one.error), None)
+        started = replace(self, paths=paths, rows=np.arange(n) % len(runs), is_one_path=not runs[0].used_rng)
+        return Moved(paths[started.rows, 0], error, started)
+
+    def advanced(self, members: Array, t0: float, t1: float, k: int) -> Moved:
+        return Moved(self.paths[self.rows, k - 1], None, self)
+
+    def replaced(self, sources: Array) -> "WholeRuns":
+        return replace(self, rows=self.rows[sources])
+
+    def resampled(self, ancestors: Array) -> "WholeRuns":
+        return self.replaced(ancestors)
+
+    def details(self) -> dict[str, float]:
+        return {"certain": 1} if self.is_one_path else {"distinct": len(np.unique(self.rows))}

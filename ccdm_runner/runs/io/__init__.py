@@ -1,0 +1,1 @@
+"""Reads a command's data and inputs, and writes its results."""

@@ -1,0 +1,74 @@
+"""Writes a fit's result files, and says which data its evidence is of."""
+
+import hashlib
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.inference.fitted import Fit
+from ccdm_runner.loop.problem import Problem
+from ccdm_runner.runs.io.series_tables import STATE_TABLES, join_tables
+from ccdm_runner.runs.io.tables import write_estimates
+from ccdm_runner.runs.settings import Settings
+from ccdm_runner.store import fingerprints
+from ccdm_runner.store.checkpoint import write_arrays
+from ccdm_runner.store.files import write_csv, write_records
+from ccdm_runner.store.run_folder import ENSEMBLES, MESSAGES, SUMMARY, write_messages
+
+
+def write_fit(folder: Path, settings: Settings, problem: Problem, fitted: Fit, summary: dict[str, Any]) -> None:
+    table = fitted.parameters.reset_index()
+    write_csv(folder / "parameters.csv", list(table.columns), table.to_numpy().tolist())
+    write_csv(folder / "draws.csv", list(fitted.draws.columns), fitted.draws.to_numpy().tolist())
+    write_records(folder / SUMMARY, [summary])
+    write_messages(folder / MESSAGES, fitted.warnings)
+    if by := fitted._case.by:
+        _write_each_series(folder, settings, by, fitted)
+    else:
+        write_estimates(folder, problem, fitted._states[0], with_filtered=settings.writes_estimates)
+    if settings.ensembles:
+        results = list(fitted.results.values()) or [fitted.result]
+        parts: dict[str, Sequence[Any]] = {
+            "after": results,
+            "smoothed": [one.smoothed for one in results],
+            "forecast": [one.forecast for one in results],
+        }
+        write_arrays(folder / ENSEMBLES, {name: _end_to_end(part) for name, part in parts.items() if part[0]})
+    if settings.plots:
+        fitted.plot_posterior(folder / "posterior.png")
+        fitted.plot_fit(folder / "fit.png")
+
+
+def _write_each_series(folder: Path, settings: Settings, by: str, fitted: Fit) -> None:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        folders = {label: Path(scratch, str(index)) for index, label in enumerate(fitted.results)}
+        for own, part, states in zip(folders.values(), fitted._case.parts, fitted._states, strict=True):
+            own.mkdir()
+            write_estimates(own, part.problem, states, with_filtered=settings.writes_estimates)
+        for name in STATE_TABLES:
+            if (own / name).is_file():
+                join_tables(folder / name, by, {label: one / name for label, one in folders.items()})
+
+
+def _end_to_end(results: Sequence[Any]) -> Array:
+    """The series' ensembles, in the order of the tables' rows. Each keeps as many members as all have."""
+    members = min(result.ensembles.shape[1] for result in results)
+    return np.concatenate([result.ensembles[:, :members] for result in results])
+
+
+def value_digests(values: Array) -> dict[str, str]:
+    """Evidences compare only if they are of the same series, in whatever order of columns and unit of time.
+
+    `series` tells that. `values` ignores the order in time too, and is all that the second release's fits have.
+    """
+
+    def digest(numbers: Array) -> str:
+        return hashlib.sha256((numbers + 0.0).tobytes()).hexdigest()[:16]
+
+    known = ~np.isnan(values)
+    table = np.where(known, values, np.inf)[known.any(axis=1)][:, known.any(axis=0)]
+    return {"values": digest(np.sort(values[known])), "series": fingerprints.of_value(sorted(map(digest, table.T)))}

@@ -1,0 +1,195 @@
+"""Work in other processes: tasks on an executor, the executors that the command line makes, and isolated processes.
+
+Tasks carry their own seeds and their results come back in order, so no number depends on where a task ran.
+"""
+
+import contextlib
+import functools
+import importlib
+import operator
+import os
+import queue
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
+
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.support.child_processes import kill_children, wait_for_parent_to_end
+from ccdm_runner.support.lifetime import keeping_shared
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+WORKER_DIED = "A worker died, from a crash in the model or for lack of memory."
+USABLE_EXECUTORS = (
+    "Give a concurrent.futures executor, such as ProcessPoolExecutor(4), or an object whose submit(function, *args) "
+    "returns a future with result(), such as a dask Client."
+)
+
+
+def require_executor(executor: object) -> None:
+    is_usable = not isinstance(executor, type) and (hasattr(executor, "submit") or hasattr(executor, "map"))
+    if executor is not None and not is_usable:
+        raise InputError(f"executor={executor!r} cannot take tasks.\n{USABLE_EXECUTORS}")
+
+
+def worker_count(executor: Executor | None) -> int:
+    """An estimate: MPI's pools tell their size, and the standard library's have only a private name for it."""
+    if executor is None:
+        return 1
+    cores = os.cpu_count() or 1
+    return getattr(executor, "num_workers", None) or min(getattr(executor, "_max_workers", cores), cores)
+
+
+def map_tasks(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    executor: Executor | None,
+    *,
+    chunks: int | None = None,
+    after_each: Callable[[Task, Result], object] | None = None,
+    worker_died: str = WORKER_DIED,
+) -> list[Result]:
+    """The function's result for each task, in their order. Both may hold lambdas and closures.
+
+    They are sent one by one, or in at most so many `chunks`. After an error or Ctrl-C, those that wait are withdrawn.
+    """
+    if executor is None:
+        arriving: Generator[Result, None, None] = (function(task) for task in tasks)
+    else:
+        size = len(tasks) // chunks + 1 if chunks else 1
+        parts = (tasks[first : first + size] for first in range(0, len(tasks), size))
+        arriving = _results(executor, [Portable(functools.partial(_apply, function, part)) for part in parts])
+    results = []
+    try:
+        for task, result in zip(tasks, arriving, strict=True):
+            results.append(result)
+            if after_each:
+                after_each(task, result)
+    except BrokenExecutor as broken:
+        raise ModelError(worker_died) from broken
+    finally:
+        arriving.close()
+    return results
+
+
+class Portable:
+    """A call that reaches other processes through cloudpickle, whichever pickler the executor uses."""
+
+    def __init__(self, call: Callable[[], Any]) -> None:
+        self._call = call
+
+    def __call__(self) -> Any:
+        return self._call()
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Any], tuple[bytes]]:
+        import cloudpickle
+
+        return cloudpickle.loads, (cloudpickle.dumps(self._call),)
+
+
+def _apply(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    with keeping_shared():
+        return [function(task) for task in tasks]
+
+
+def _results(executor: Any, jobs: list[Portable]) -> Generator[Any, None, None]:
+    # The `map` of a dask Client returns futures, and a multiprocessing Pool has no `submit`.
+    if isinstance(executor, Executor) or not hasattr(executor, "submit"):
+        for chunk in executor.map(operator.call, jobs):
+            yield from chunk
+        return
+    futures = []
+    try:
+        for job in jobs:
+            futures.append(executor.submit(operator.call, job))
+            if not hasattr(futures[-1], "result"):
+                raise InputError(f"The executor's submit returned no future, but {futures[-1]!r}.\n{USABLE_EXECUTORS}")
+        for future in futures:
+            yield from future.result()
+    finally:
+        for future in futures:
+            if hasattr(future, "cancel"):
+                future.cancel()
+
+
+def import_for_mpi(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"executor=mpi needs the extra `mpi` and an MPI library ({error}).") from None
+
+
+@contextlib.contextmanager
+def open_executor(kind: str, workers: int) -> Iterator[Executor | None]:
+    """Local processes for `process`, or ranks for `mpi`. One local worker is None: the work stays in this process."""
+    if kind == "mpi":
+        with import_for_mpi("mpi4py.futures").MPIPoolExecutor(workers) as ranks:
+            yield ranks
+    elif workers == 1:
+        yield None
+    else:
+        with process_pool(workers) as pool:
+            try:
+                yield pool
+            except KeyboardInterrupt:
+                kill_children()
+                raise
+
+
+def in_isolated_processes(
+    function: Callable[[Task], object], tasks: Sequence[Task], workers: int, after_crash: Callable[[Task], object]
+) -> Iterator[Task]:
+    """Yield the tasks as they end. Each worker is a pool of its own, so that a crash costs only one task."""
+    idle: queue.SimpleQueue[Executor] = queue.SimpleQueue()
+    for _ in range(workers):
+        idle.put(process_pool(1))
+    stopping = threading.Event()
+
+    def carry_out(task: Task) -> Task:
+        pool = idle.get()
+        try:
+            pool.submit(function, task).result()
+        except BrokenExecutor:
+            if not stopping.is_set():
+                after_crash(task)
+                pool = process_pool(1)
+        finally:
+            idle.put(pool)
+        return task
+
+    threads = ThreadPoolExecutor(workers)
+    try:
+        futures = [threads.submit(carry_out, task) for task in tasks]
+        yield from (future.result() for future in as_completed(futures))
+    except BaseException:
+        stopping.set()
+        threads.shutdown(wait=False, cancel_futures=True)
+        kill_children()
+        raise
+    threads.shutdown()
+    for _ in range(workers):
+        idle.get().shutdown()
+
+
+def process_pool(workers: int) -> Executor:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        # A new process is told its parent's start method, and would not know joblib's.
+        multiprocessing.set_start_method("spawn", force=True)
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it was killed."""
+
+    def follow_parent() -> None:
+        wait_for_parent_to_end()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=follow_parent, daemon=True).start()
