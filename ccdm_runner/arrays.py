@@ -79,3 +79,13 @@ def na_as_nan(values: Any) -> Any:
 def shared_generators() -> tuple[object, object]:
     """The generators behind `numpy.random.normal`, `random.gauss` and their kin."""
     return np.random.mtrand._rand, random._inst
+
+
+def use_of(rng: Generator) -> tuple[Any, int]:
+    """It changes whenever the generator is drawn from, or spawns another."""
+    return rng.bit_generator.state, getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+
+
+def columns_with_values(values: Array) -> Array:
+    """Which columns (p,) of one row or of several (..., p) have any value that is not NaN."""
+    return np.asarray(~np.isnan(values).reshape(-1, values.shape[-1]).all(axis=0))

@@ -89,12 +89,14 @@ def estimate(
         resumed: a checkpoint to go on from. The smoother then needs the earlier cycles, in `archive_path`.
         smoothed_writer: takes the smoothed estimates in place of their history.
     """
-    loop, (n, cycles, d, p, _) = problem.loop, problem.size
+    loop, (n, cycles, _, p, _) = problem.loop, problem.size
     if outputs.forecast and loop.model.simulate:
         times = np.append(problem.clock.times, problem.clock.beyond(outputs.forecast))
         loop = dataclasses.replace(loop, model=with_times(loop.model, times))
     with keeping_shared(), contextlib.ExitStack() as held:
-        archive = held.enter_context(smoothing.open_archive(archive_path, cycles, n, d)) if outputs.smooth else None
+        archive = None
+        if outputs.smooth:
+            archive = held.enter_context(smoothing.open_archive(archive_path, cycles, n, problem.smoothed_width))
         run = resumed or RunState(on_threads(1, loop.start, n), History(cycles))
         held.callback(run.state.close)
         if not audit or loop.built_in:

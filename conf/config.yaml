@@ -50,6 +50,7 @@ forecast: 0
 screen: null
 max_failed: 0.5
 threads: 1
+shortcuts: true
 
 # What is written
 plots: null

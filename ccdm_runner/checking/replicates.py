@@ -20,7 +20,7 @@ from ccdm_runner.loop.collectors import Collector, FinishedCycle
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.problem import Problem
-from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.correlated_errors import ObservationSimulator
 from ccdm_runner.model.definition import restarts
 from ccdm_runner.numerics.marginals import Marginals
 from ccdm_runner.propagation.forecast import Forecaster, one_path
@@ -108,11 +108,11 @@ def run_replicate(
 def simulated_rows(problem: Problem, seed: int) -> Iterator[Row]:
     """A truth and its observations, at the data's times and with its gaps. They end early if the model breaks down."""
     rng = generator(seed, Stream.TRUTH)
-    model = problem.model
+    model, observations = problem.model, ObservationSimulator(problem.model)
     path = _vector_path(problem, rng) if restarts(model) else one_path(model, seed, problem.clock.times)
     with contextlib.suppress(Diverged, ModelError):
         for (time, real, _), truth in zip(problem.rows(), path, strict=True):
-            observed, is_gap = draw_observations(model, truth, time, len(real), rng)[0], np.isnan(real)
+            observed, is_gap = observations.draw(truth, time, len(real), rng), np.isnan(real)
             if not all_finite(observed[~is_gap]):
                 return
             yield Row(time, np.where(is_gap, np.nan, observed), truth[0])

@@ -33,6 +33,7 @@ It takes the keys of ccdm-run, with one value each. These differ:
   by               a column that tells independent series apart, such as subjects. They share the parameters
   N                the members of each run (default: as many as the likelihood needs)
   filter           gives every run's likelihood (default: a particle filter, or adaptive where that cannot)
+  shortcuts        false gives the model only plain arrays, plain numbers and a real generator. It is slower
   screen           false also keeps fill values, such as -999. All other values are always used
   workers          local processes, or MPI ranks with executor=mpi. Each takes whole runs; the numbers stay the same
 

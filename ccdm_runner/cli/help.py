@@ -43,7 +43,8 @@ The filter
   filter.inflation, filter.radius, filter.jitter, filter.draws    where the filter has them
 
 Your own model and data
-  model         a Python file with initial(n, rng), step(x, t0, t1, rng) and observe(x, t, rng)
+  model         a Python file with initial(n, rng), step(x, t0, t1, rng) and observe(x, t, rng),
+                or observation_noise in place of observe
   data          a CSV, text, .xlsx or NetCDF file, or several as 'part*.nc' or [a.csv,b.csv]
                 without it, the model is tried on simulated data
   time, columns the time column, and the observed ones as [a,b] (default: found in the file)
@@ -64,6 +65,7 @@ Your own model and data
   screen        set aside values far beyond the forecast (default true with data=)
   max_failed    share of members that may fail in a cycle and be replaced (default 0.5)
   threads       BLAS threads for the model's step, in series and on each worker (default 1)
+  shortcuts     false never gives observe a stand-in for rng, with which its noise is recognised
 
 Results
   out           the results folder (default: a new one under outputs/runs/); repeat a command to resume it

@@ -67,8 +67,8 @@ def require_offered(filter: Filter, model: Model) -> None:
     """Refuse a filter that needs what the model does not offer, and name those that would work."""
 
     def lacking(needs: tuple[str, ...]) -> list[str]:
-        absent = [need for need in needs if getattr(model, need) is None]
-        return [need for need in absent if not (need == "distance" and has_coordinates(model))]
+        has_substitute = {"distance": has_coordinates(model), "noise_covariance": model.observation_noise is not None}
+        return [need for need in needs if getattr(model, need) is None and not has_substitute.get(need)]
 
     if missing := lacking(filter.needs):
         classes = {name: catalogue.find_class("filter", name) for name in catalogue.names("filter")}

@@ -8,21 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.data.fills import are_fills
 from ccdm_runner.data.series import Series
 from ccdm_runner.data.sheets.cells import listing
 from ccdm_runner.errors import InputError
 from ccdm_runner.filters.adaptive import Adaptive
-from ccdm_runner.fitting.likelihood.estimators import FilterLikelihood
+from ccdm_runner.fitting.likelihood.estimators import ModelLikelihood
+from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
+from ccdm_runner.introspection.traits import PLAIN_SHORTCUTS, NoiseForm, Shortcut
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.model.binding import checked_priors
+from ccdm_runner.model.declared_measurement import impossible_value
+from ccdm_runner.model.definition import declared_measurement
 from ccdm_runner.model.priors import Layout, Prior, Value
+from ccdm_runner.noise import LogNormal
 
 # An ensemble of this many takes 80 MB, and the table of its draws as much.
 MOST_PARAMETERS = 10_000
 # Of the warnings about single series, so many are shown.
 MOST_NAMED = 5
+# The probes try arrays of parameters with this many sets.
+TRIAL_SETS = 5
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Case:
     #: Which values (K, p) of the data are fill values, and the data without them.
     set_aside: Array
     series: Series
-    likelihood: FilterLikelihood
+    likelihood: ModelLikelihood
     #: With several series: the column that tells them apart, and each one's case by its label. The `likelihood` is then
     #: that of them all, and the other attributes are the first one's.
     by: str | None = None
@@ -75,13 +82,16 @@ def case_of(
     parameters: Mapping[str, float] | None,
     n: int | None,
     keeps_filter: bool,
+    shortcuts: bool = True,
 ) -> Case:
     """The fit of independent series of one model, by their labels in the column `by`. Without `by` there is one.
 
     `parameters` are fixed, and `n` is the size of every run. With `keeps_filter`, each run uses the problem's filter.
     """
     cases = {label: _case_of_one(problem, parameters, n, keeps_filter) for label, problem in problems.items()}
-    return next(iter(cases.values())) if by is None else _case_of_several(by, cases)
+    case = next(iter(cases.values())) if by is None else _case_of_several(by, cases)
+    allowed = frozenset(Shortcut) if shortcuts else PLAIN_SHORTCUTS
+    return dataclasses.replace(case, likelihood=dataclasses.replace(case.likelihood, allowed=allowed))
 
 
 def _case_of_one(problem: Problem, parameters: Mapping[str, float] | None, n: int | None, keeps_filter: bool) -> Case:
@@ -102,9 +112,8 @@ def _case_of_one(problem: Problem, parameters: Mapping[str, float] | None, n: in
     set_aside = _fill_values(problem, values)
     series = dataclasses.replace(series, values=np.where(set_aside, np.nan, values))
     each_run = dataclasses.replace(problem.for_workers(), series=series, parameters=fixed)
-    return Case(
-        problem, priors, fixed, set_aside, series, FilterLikelihood([each_run], Layout.of(priors), n, keeps_filter)
-    )
+    likelihood = ModelLikelihood([FittedSeries(each_run)], Layout.of(priors), _trial_values(priors), n, keeps_filter)
+    return Case(problem, priors, fixed, set_aside, series, likelihood)
 
 
 def _case_of_several(by: str, cases: Mapping[Any, Case]) -> Case:
@@ -120,10 +129,34 @@ def _case_of_several(by: str, cases: Mapping[Any, Case]) -> Case:
     for (label, case), values, mask in zip(cases.items(), given, masks, strict=False):
         series = dataclasses.replace(case.series, values=np.where(mask, np.nan, values))
         parts[label] = dataclasses.replace(case, set_aside=mask, series=series)
-    problems = [dataclasses.replace(part.likelihood.problems[0], series=part.series) for part in parts.values()]
-    likelihood = dataclasses.replace(first.likelihood, problems=problems)
+    problems = [dataclasses.replace(part.likelihood.series[0].problem, series=part.series) for part in parts.values()]
+    likelihood = dataclasses.replace(first.likelihood, series=list(map(FittedSeries, problems)))
     return dataclasses.replace(parts[first_label], likelihood=likelihood, by=by, by_label=parts)
 
 
 def _fill_values(problem: Problem, values: Array) -> Array:
-    return np.apply_along_axis(are_fills, 0, values) if problem.loop.screen else np.zeros(values.shape, dtype=bool)
+    """A value that the declared noise cannot give has been refused already, unless it looks like a fill value."""
+    if not problem.loop.screen:
+        return np.zeros(values.shape, dtype=bool)
+    is_fill, measurement = np.apply_along_axis(are_fills, 0, values), declared_measurement(problem.model)
+    return is_fill | measurement.impossible(values) if measurement else is_fill
+
+
+def _trial_values(priors: Mapping[str, Prior]) -> Array:
+    """(sets, D), from the middle of the priors, where the model is least likely to fail."""
+    rng = generator(0, Stream.TRIAL)
+    scores = {name: 0.5 * rng.standard_normal((TRIAL_SETS, np.size(prior.median))) for name, prior in priors.items()}
+    return np.hstack([np.empty((TRIAL_SETS, 0)), *(priors[name].values(own) for name, own in scores.items())])
+
+
+def require_possible_values(case: Case, form: NoiseForm | None) -> None:
+    """Refuse a value that the recognised noise cannot give, whatever the parameters, as 0 under lognormal noise."""
+    for label, part in (case.by_label or {None: case}).items():
+        values, clock = part.series.values, part.series.clock
+        impossible = (values <= 0) & np.array(form.in_logs) if form else np.zeros(values.shape, dtype=bool)
+        for k, column in np.argwhere(impossible)[:1]:
+            where = (
+                f"of {part.series.names[column]} in row {k + 1}, at time {clock.written(clock.times[k : k + 1])[0]},"
+            )
+            with naming_series(case.by, label):
+                raise impossible_value(LogNormal(1), values[k, column], where)

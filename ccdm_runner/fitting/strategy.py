@@ -17,16 +17,16 @@ from ccdm_runner.fitting.sampling.proposals import StudentMixture, ess_wanted
 from ccdm_runner.fitting.search import many_parameters
 from ccdm_runner.fitting.search.modes import Modes, find_modes
 from ccdm_runner.fitting.search.tempering import NOISE_POINTS, temper
-from ccdm_runner.fitting.target import LEDGER_COORDINATES, BudgetSpent, Target
+from ccdm_runner.fitting.target import FEWEST_RUNS, LEDGER_COORDINATES, BudgetSpent, Target
 from ccdm_runner.support.validation import require_integer
 from ccdm_runner.weights import normalised, resample
 
 #: Goes up when the likelihood of a run changes, so that stored runs are not mixed with new ones.
-VERSION = 2
+VERSION = 3
 # The model is first tried at this many points near the priors' medians.
 PROBES = 6
-#: The smallest budget that any fit accepts, and the largest that it takes by default.
-FEWEST_RUNS, MOST_RUNS = 50, 200_000
+#: The largest budget that a fit takes by default.
+MOST_RUNS = 200_000
 # Above this many parameters, a fit linearises where it can. Where it cannot, it takes no more than the second number.
 FEW_PARAMETERS, MOST_SAMPLED = 20, LEDGER_COORDINATES
 # The search leaves this share of a small budget, and at most so many runs a parameter, to importance sampling.

@@ -7,19 +7,21 @@ runs. So a fit that was killed, or that is given a larger budget, starts again a
 """
 
 import contextlib
-import functools
 import hashlib
 import itertools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.errors import ModelError
+from ccdm_runner.fitting.estimator import Estimator, Evaluation
 from ccdm_runner.fitting.sampling.diagnostics import log_prior
+from ccdm_runner.introspection.comparison import log_likelihoods_agree
+from ccdm_runner.introspection.traits import Shortcut
 from ccdm_runner.model.priors import Layout, Prior
 from ccdm_runner.support.parallel import map_tasks
 
@@ -35,40 +37,15 @@ ENOUGH_IF_GUIDED = 0.5
 LEDGER_COORDINATES = 100
 # Points that need no new run cost no budget, so they have a limit of their own.
 MOST_FREE_POINTS = 200_000
-
-
-class Estimator(NamedTuple):
-    """How a run finds the likelihood.
-
-    `particles` is the bootstrap particle filter, and a `probe` also tests the model. `single` follows one member, which
-    is enough when the parameters fix the path; its `n` only sets the number of draws from `observe`. `kalman` is for a
-    linear Gaussian model; its `n` is for runs in which that does not hold. `filter` is the user's, or `adaptive`.
-    """
-
-    method: Literal["probe", "single", "kalman", "particles", "filter"]
-    n: int
-    #: Whether the model's own `log_likelihood` is used.
-    stated: bool
-    #: Whether the likelihood has no noise. Runs of `single` then have outputs.
-    is_exact: bool = False
-    #: What the probes found, for the likelihood's own use: numbers, text and tuples of them.
-    traits: tuple[Any, ...] = ()
-    #: Whether a pilot run steers the particles to where the data need them.
-    is_guided: bool = False
-
-
-class Evaluation(NamedTuple):
-    """What one run gave."""
-
-    #: The log-likelihood of each block of consecutive rows. All are -inf if the parameters are impossible.
-    terms: Array
-    #: How often one member was moved over one interval.
-    simulations: int
-    failure: str = ""
-    #: (M,): all that `score` needs of the run. None if it failed, or if `score` would not give its terms.
-    outputs: Array | None = None
-    #: What a probe found, in a form that JSON keeps.
-    traits: dict[str, Any] | None = None
+#: The smallest budget that any fit accepts.
+FEWEST_RUNS = 50
+# Shortcuts are confirmed at this many draws where runs share their calls, and so are cheap. Otherwise they are at no
+# more than the second number, or this share of the runs.
+STACKED_CONFIRMATIONS, SEPARATE_CONFIRMATIONS, CONFIRMING_SHARE = 100, 8, 0.05
+# The first early confirmation comes after this many runs.
+FIRST_CONFIRMATION = 128
+#: Two ways to a log-likelihood may differ by this much. It changes a weight by 1%, and allows for a solver's errors.
+CONFIRMING_TOLERANCE = 0.01
 
 
 #: Makes a run at each of a few points, or at those of them with the given indices.
@@ -110,6 +87,17 @@ class Likelihood(Protocol):
     def score(self, outputs: Array, values: Array, estimator: Estimator) -> Array:
         """The terms (m, blocks) of any outputs (m, M), with no run of the simulator."""
 
+    def scored(self, runs: Sequence[Evaluation], values: Array, estimator: Estimator) -> list[Evaluation]:
+        """Runs that have outputs, with their terms at these values. Only what the measurement reads may be new."""
+
+    def reuses_paths(self, estimator: Estimator) -> bool:
+        """Whether a run's outputs may stand for a later run at the same parameters of the simulator."""
+
+    def shortcuts_taken(self, estimator: Estimator) -> list[Shortcut]:
+        """Those that plain calls must confirm."""
+
+    def without(self, shortcut: Shortcut) -> "Likelihood": ...
+
     def residuals(self, outputs: Array, values: Array, estimator: Estimator) -> Array | None:
         """(m, R), standardised, and NaN where they are impossible. None unless the noise is Gaussian."""
 
@@ -149,6 +137,13 @@ class BudgetSpent(Exception):
     """The next round would take more runs than are left."""
 
 
+class ShortcutFailed(Exception):
+    """Plain calls contradict a shortcut, so the fit's runs so far cannot be trusted."""
+
+    def __init__(self, shortcut: Shortcut) -> None:
+        self.shortcut = shortcut
+
+
 class Target:
     """`ledger` holds the runs of an earlier attempt, and gets the new ones.
 
@@ -165,7 +160,7 @@ class Target:
         ledger: list[LedgerEntry] | None = None,
         after_runs: Callable[[float], object] = lambda seconds: None,
     ) -> None:
-        self._likelihood, self._priors, self._executor, self._after_runs = likelihood, priors, executor, after_runs
+        self.likelihood, self._priors, self._executor, self._after_runs = likelihood, priors, executor, after_runs
         self._layout = Layout.of(priors)
         self._ledger = [] if ledger is None else ledger
         self._first_seed = int(generator(seed, Stream.FIT, 1).integers(2**31))
@@ -173,14 +168,19 @@ class Target:
         self.is_discrete = any(prior.pdf is None for prior in priors.values())
         #: The runs so far, replayed ones included.
         self.count = 0
-        self._reserved = self._free_points = 0
-        #: Runs with outputs, by a digest of the simulator's parameters.
-        self._reusable: dict[bytes, Evaluation] = {}
-        self._history: list[tuple[Estimator, EvaluatedPoints]] = []
+        self._reserved = 0
+        self._scoring_failures: list[LedgerEntry] = []
+        #: A shortcut that failed when too few runs were left to start again.
+        self.failed_shortcut: Shortcut | None = None
 
     @property
     def entries(self) -> list[LedgerEntry]:
         return self._ledger[: self.count]
+
+    @property
+    def failed_entries(self) -> list[LedgerEntry]:
+        """The runs in which the simulator or the measurement failed."""
+        return [entry for entry in self.entries if entry.run.failure] + self._scoring_failures
 
     @property
     def runs_left(self) -> int:
@@ -203,12 +203,19 @@ class Target:
         return values
 
     def begin(self, points: Array) -> None:
-        """Choose the first estimator, from runs at a few points. This comes before any other run."""
+        """Choose the first estimator, from runs at a few points. Earlier runs are forgotten, but still count."""
+        #: Runs with outputs, by a digest of the simulator's parameters.
+        self._reusable: dict[bytes, Evaluation] = {}
+        self._history: list[tuple[Estimator, EvaluatedPoints]] = []
+        self._first_count, self._free_points = self.count, 0
+        #: The runs that have gone into confirmations, and the count of runs at which the next early one is due.
+        self._confirming_runs, self._confirmation_due = 0, self.count + FIRST_CONFIRMATION
 
         def try_out(estimator: Estimator, chosen: Sequence[int] | None) -> list[Evaluation]:
             return self._evaluated(points if chosen is None else points[list(chosen)], estimator)
 
-        self.estimator = self._first_estimator = self._likelihood.first_estimator(try_out)
+        self.estimator = self._first_estimator = self.likelihood.first_estimator(try_out)
+        self.simulator_parameters = self.likelihood.simulator_parameters(self.estimator)
 
     @property
     def has_outputs(self) -> bool:
@@ -218,30 +225,79 @@ class Target:
     @property
     def shares_calls(self) -> bool:
         """Whether several runs go into one call of the model."""
-        return self._likelihood.chunk_size(self.estimator) > 1
-
-    @functools.cached_property
-    def simulator_parameters(self) -> Array:
-        return self._likelihood.simulator_parameters(self.estimator)
+        return self.likelihood.chunk_size(self.estimator) > 1
 
     def score(self, outputs: Array, points: Array) -> Array:
         """The terms (m, blocks) of any outputs (m, M). This takes no runs."""
-        return self._likelihood.score(outputs, self.values(points), self.estimator)
+        return self.likelihood.score(outputs, self.values(points), self.estimator)
 
     def residuals(self, outputs: Array, points: Array) -> Array | None:
-        return self._likelihood.residuals(outputs, self.values(points), self.estimator)
+        return self.likelihood.residuals(outputs, self.values(points), self.estimator)
 
     def runs(self, points: Array, estimator: Estimator | None = None) -> EvaluatedPoints:
         """One batch. Points that differ only in what `observe` reads share a run."""
         estimator = estimator or self.estimator
-        if estimator == self.estimator and self.has_outputs:
+        if estimator == self.estimator and self.has_outputs and self.likelihood.reuses_paths(estimator):
             found = self._shared(points)
         else:
             found = self._evaluated(points, estimator)
         runs = EvaluatedPoints(points, np.array([run.terms for run in found]), [run.outputs for run in found])
         if self.dimension <= LEDGER_COORDINATES:
             self._history.append((estimator, runs))
+        if self.count >= self._confirmation_due:
+            self._confirm_early(runs)
         return runs
+
+    @property
+    def confirmation_runs(self) -> int:
+        """The most that the last confirmation may take, for a fit that uses its whole budget."""
+        return self._confirmation_size(self.budget)
+
+    def confirm(self, points: Array) -> None:
+        """Test the shortcuts with plain calls, at as many of the first of these points as is affordable.
+
+        Raises:
+            ShortcutFailed: unless too few runs are left to start again. `failed_shortcut` then says so.
+        """
+        if count := self._confirmation_size(self.count - self._first_count):
+            self._confirm(points[: max(1, min(count, self.runs_left))])
+
+    def _confirmation_size(self, runs: int) -> int:
+        if not self.likelihood.shortcuts_taken(self.estimator):
+            return 0
+        if self.shares_calls:
+            return min(STACKED_CONFIRMATIONS, self.budget // 10)
+        return max(1, min(SEPARATE_CONFIRMATIONS, int(CONFIRMING_SHARE * runs) - self._confirming_runs))
+
+    def _confirm_early(self, latest: EvaluatedPoints) -> None:
+        """A wrong likelihood can keep a fit from ever ending. So the best of the latest runs is confirmed each time
+        that the count of runs has doubled, if the simulator's own calls rest on a shortcut."""
+        self._confirmation_due = 2 * self.count - self._first_count
+        taken = self.likelihood.shortcuts_taken(self.estimator)
+        if self.runs_left > FEWEST_RUNS and (Shortcut.UNUSED_DRAWS in taken or (taken and self.shares_calls)):
+            self._confirm(latest.points[np.argsort(-latest.log_posteriors)[: 1 + self.shares_calls]])
+
+    def _confirm(self, points: Array) -> None:
+        if not self.runs_left:
+            return
+        plain = self._evaluated(points, self.estimator._replace(purpose="confirmation"))
+        self._confirming_runs += len(points)
+        stored = self.runs_at(points)
+        if not (chosen := [i for i, run in enumerate(stored) if run and not np.isnan(plain[i].terms).any()]):
+            return
+        rescored = self.score(
+            np.array([run.outputs for i, run in enumerate(stored) if run and i in chosen]), points[chosen]
+        )
+        totals = np.array([plain[index].terms.sum() for index in chosen])
+        if not log_likelihoods_agree(rescored.sum(axis=1), totals, CONFIRMING_TOLERANCE).all():
+            suspects = [Shortcut.UNUSED_DRAWS, Shortcut.STACKING] if self.shares_calls else [Shortcut.UNUSED_DRAWS]
+            taken = self.likelihood.shortcuts_taken(self.estimator)
+            self._refute(next((one for one in suspects if one in taken), Shortcut.PATH_REUSE))
+
+    def _refute(self, shortcut: Shortcut) -> None:
+        if self.budget - self.count >= FEWEST_RUNS:
+            raise ShortcutFailed(shortcut)
+        self.failed_shortcut = self.failed_shortcut or shortcut
 
     def history(self) -> EvaluatedPoints:
         """All that `runs` has given with the present method."""
@@ -294,17 +350,17 @@ class Target:
             estimator = self._first_estimator
         while estimator:
             noise = self.noise(points, total, estimator)
-            guided = self._likelihood.guided(estimator, noise.variance)
+            guided = self.likelihood.guided(estimator, noise.variance)
             if guided and (of_guided := self.noise(points, total, guided)).improves_on(noise):
                 estimator, noise = guided, of_guided
             tried[estimator] = variance = noise.variance
             is_enough = variance <= (ENOUGH_IF_GUIDED if estimator.is_guided else ENOUGH_VARIANCE)
-            estimator = None if is_enough else self._likelihood.next_estimator(estimator, variance)
+            estimator = None if is_enough else self.likelihood.next_estimator(estimator, variance)
         self.estimator = min(tried, key=tried.__getitem__)
         return tried[self.estimator]
 
     def nothing_possible(self) -> ModelError:
-        failure = next((entry.run.failure for entry in self.entries if entry.run.failure), None)
+        failure = next((entry.run.failure for entry in self.failed_entries), None)
         advice = "Check the priors, the model's noise and the data's units."
         cause = f"The first failure: {failure}" if failure else advice
         return ModelError(
@@ -317,24 +373,21 @@ class Target:
         return [hashlib.blake2b(key.tobytes(), digest_size=16).digest() for key in keys]
 
     def _shared(self, points: Array) -> list[Evaluation]:
-        digests, found = self._digests(points), dict[int, Evaluation]()
-
-        def run(indices: list[int]) -> None:
-            for index, evaluation in zip(indices, self._evaluated(points[indices], self.estimator), strict=True):
-                found[index] = evaluation
-                if evaluation.outputs is not None:
-                    self._reusable[digests[index]] = evaluation
-
-        run(list({digest: index for index, digest in enumerate(digests) if digest not in self._reusable}.values()))
-        run([index for index, digest in enumerate(digests) if index not in found and digest not in self._reusable])
-        if others := [index for index in range(len(points)) if index not in found]:
-            self._free_points += len(others)
-            if self._free_points > MOST_FREE_POINTS:
-                raise BudgetSpent
-            runs = [self._reusable[digests[index]] for index in others]
-            scored = self.score(np.array([run.outputs for run in runs]), points[others])
-            found |= {index: run._replace(terms=terms) for index, run, terms in zip(others, runs, scored, strict=True)}
-        return [found[index] for index in range(len(points))]
+        """Simulates once for each new set of the simulator's parameters, and then scores all the points together."""
+        digests = self._digests(points)
+        new = {digest: index for index, digest in enumerate(digests) if digest not in self._reusable}
+        simulated = dict(zip(new, self._evaluated(points[list(new.values())], self.estimator), strict=True))
+        self._free_points += len(points) - len(new)
+        if self._free_points > MOST_FREE_POINTS:
+            raise BudgetSpent
+        found = [simulated.get(digest) or self._reusable[digest] for digest in digests]
+        if usable := [index for index, run in enumerate(found) if run.outputs is not None]:
+            scored = self.likelihood.scored([found[i] for i in usable], self.values(points[usable]), self.estimator)
+            for index, run in zip(usable, scored, strict=True):
+                self._reusable[digests[index]], found[index] = found[index], run
+                if run.failure:
+                    self._scoring_failures.append(LedgerEntry(points[index, :LEDGER_COORDINATES], self.estimator, run))
+        return found
 
     def _evaluated(self, points: Array, estimator: Estimator) -> list[Evaluation]:
         """From the ledger as far as it goes, and then from the model. A chunk is recorded and replayed as a whole."""
@@ -342,7 +395,7 @@ class Target:
             return []
         if len(points) > self.runs_left:
             raise BudgetSpent
-        first, likelihood, size = self.count, self._likelihood, self._likelihood.chunk_size(estimator)
+        first, likelihood, size = self.count, self.likelihood, self.likelihood.chunk_size(estimator)
         marks = points[:, :LEDGER_COORDINATES].copy()
         while self.count < first + len(points) and self.count < len(self._ledger):
             chunk = marks[self.count - first :][:size]
@@ -371,7 +424,10 @@ class Target:
             chunks=CHUNKS,
             after_each=record,
         )
-        return [entry.run for entry in self._ledger[first : self.count]]
+        runs = [entry.run for entry in self._ledger[first : self.count]]
+        if refuted := next((run.findings.refuted for run in runs if run.findings.refuted), None):
+            self._refute(refuted)
+        return runs
 
 
 def _timed(

@@ -1,13 +1,16 @@
 """What a user must be told about a fit, in words."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.fitting.case import Case
+from ccdm_runner.fitting.procedure import CONTRADICTIONS
 from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, Posterior
 from ccdm_runner.fitting.target import BEST_VARIANCE, Target
+from ccdm_runner.introspection.traits import Shortcut
 from ccdm_runner.loop.history import History
 from ccdm_runner.model.declarations import periods
 from ccdm_runner.model.priors import Layout, Prior
@@ -48,12 +51,12 @@ def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) 
             f"N={estimator.n}. That is an approximation, which the Monte Carlo errors leave out. To test it, fit "
             "again with a larger N."
         )
-    if case.likelihood.is_stated and not estimator.stated:
+    if case.problem.model.log_likelihood is not None and estimator.density in ("recognised", "draws"):
         found.append(
             "The model's log_likelihood is not the density of what its observe draws, so draws took its place. It must "
             "keep every term, such as -log(sigma) and -log(2 pi) / 2, as the logpdf of scipy.stats does."
         )
-    if failed := [entry for entry in entries if entry.run.failure]:
+    if failed := target.failed_entries:
         point = np.pad(failed[0].point, (0, target.dimension - len(failed[0].point)))
         values = zip(case.layout.labels[:MOST_NAMED], target.values(point[None])[0], strict=False)
         where = ", ".join(f"{name}={value:.4g}" for name, value in values) + ", ..." * (len(point) > MOST_NAMED)
@@ -62,6 +65,10 @@ def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) 
             f"impossible. The first was at {where}: {failed[0].run.failure}"
         )
     return found
+
+
+def about_dropped(shortcuts: Sequence[Shortcut]) -> list[str]:
+    return [f"The fit started again without a shortcut, because {CONTRADICTIONS[one]}." for one in shortcuts]
 
 
 def about_priors(case: Case, posterior: Posterior, values: Array) -> list[str]:

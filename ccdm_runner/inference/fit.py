@@ -1,5 +1,6 @@
 """The Python entry point for unknown parameters."""
 
+import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,12 +12,16 @@ import numpy as np
 from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.estimation import Outputs, require_room
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.fitting.case import Case, case_of
-from ccdm_runner.fitting.likelihood.estimators import FIRST_PARTICLES
+from ccdm_runner.fitting.case import Case, case_of, require_possible_values
+from ccdm_runner.fitting.description import method_in_words, plan_in_words
+from ccdm_runner.fitting.estimator import Estimator
+from ccdm_runner.fitting.likelihood.estimators import FIRST_PARTICLES, ModelLikelihood
+from ccdm_runner.fitting.likelihood.particle import is_stackable, oversamples_tails
+from ccdm_runner.fitting.procedure import find_posterior
 from ccdm_runner.fitting.states.pooling import pooled_states, reserved_runs
-from ccdm_runner.fitting.strategy import checked_budget, choose_strategy
+from ccdm_runner.fitting.strategy import Strategy, checked_budget
 from ccdm_runner.fitting.target import LedgerEntry, Target
-from ccdm_runner.fitting.warnings import about_outliers, about_priors, about_sampling
+from ccdm_runner.fitting.warnings import about_dropped, about_outliers, about_priors, about_sampling
 from ccdm_runner.inference.arguments import checked_loop, checked_outputs, checked_problem
 from ccdm_runner.inference.fit_progress import Announce, FitProgress
 from ccdm_runner.inference.fitted import Fit
@@ -37,12 +42,7 @@ if TYPE_CHECKING:
 DRAWS, MOST_DRAWN_NUMBERS = 2000, 4_000_000
 # In Python, only a fit that will take longer says so beforehand.
 ANNOUNCED_SECONDS = 10
-METHODS = {
-    "single": "one member",
-    "kalman": "the Kalman filter",
-    "particles": "a particle filter, N={n}",
-    "filter": "the filter, N={n}",
-}
+RARE_NOISE = "the data may need process noise that is too rare for its members to meet"
 
 
 def fit(
@@ -66,6 +66,7 @@ def fit(
     time_unit: str = "days",
     progress: bool = True,
     by: str | None = None,
+    shortcuts: bool = True,
 ) -> Fit:
     """Find the posterior of the model's `parameter_priors`, at most 10,000 numbers, and the evidence for the model.
 
@@ -78,9 +79,10 @@ def fit(
         filter: gives every run's likelihood. By default a particle filter does, or `adaptive` where that cannot.
         parameters: these are fixed at the given values, and the others are fitted.
         screen: leave out fill values, such as -999, that are far from the rest of their column.
-        progress: say what a long fit expects to cost, and show how far it has come.
+        progress: say how the likelihood will be computed and what a long fit will cost, and show how far it has come.
         by: a column of a DataFrame that tells independent series apart, such as subjects. They share the parameters,
             and each has its own times, inputs and states. Their states are in `Fit.results`.
+        shortcuts: with False, the model's functions get only plain arrays, plain numbers and a real generator.
 
     Raises:
         InputError: for unusable arguments or priors.
@@ -102,9 +104,10 @@ def fit(
     loop = checked_loop(model, "adaptive" if filter is None else filter, seed, executor, screen, max_failed, threads)
     outputs = checked_outputs(forecast, smooth, ensembles)
     require_flag("progress", progress)
+    require_flag("shortcuts", shortcuts)
     given = loop, FIRST_PARTICLES if n is None else n, observations, times, time_unit, parameters, inputs
     problems = {None: checked_problem(*given)} if by is None else checked_problems(*given, by)
-    case = case_of(problems, None if by is None else str(by), parameters, n, keeps_filter=filter is not None)
+    case = case_of(problems, None if by is None else str(by), parameters, n, filter is not None, shortcuts)
     for problem in problems.values():
         require_room(loop.filter, problem.size, outputs._replace(ensembles=False))
 
@@ -116,9 +119,9 @@ def fit(
     return fitted
 
 
-def _announce_on_stderr(cost: str, seconds: float) -> None:
-    if seconds > ANNOUNCED_SECONDS:
-        print(cost, file=sys.stderr, flush=True)
+def _announce_on_stderr(message: str, seconds: float | None) -> None:
+    if seconds is None or seconds > ANNOUNCED_SECONDS:
+        print(message, file=sys.stderr, flush=True)
 
 
 def fit_case(
@@ -132,7 +135,7 @@ def fit_case(
 ) -> Fit:
     """`ledger` holds the runs of an earlier attempt. New runs are added to it, and `after_runs` is then called.
 
-    `announce` is told what the fit expects to cost. Without it no progress is shown either.
+    `announce` is told how the fit will work and what it expects to cost. Without it no progress is shown either.
     """
     import pandas as pd
 
@@ -144,14 +147,23 @@ def fit_case(
             progress.count(target.count, seconds_a_run)
             after_runs()
 
+        def prepare(strategy: Strategy) -> int:
+            current = _with_likelihood_of(target, case)
+            if target.estimator.density == "recognised":
+                require_possible_values(case, target.estimator.traits.noise)
+            if announce:
+                announce(plan_in_words(current.likelihood, target.estimator), None)
+            progress.expect(min(strategy.expected_runs, budget), budget)
+            return reserved_runs(current, target, outputs)
+
         target = Target(case.likelihood, case.priors, seed, budget, executor, ledger, count_runs)
-        strategy = choose_strategy(target, rng := generator(seed, Stream.FIT, 0))
-        progress.expect(min(strategy.expected_runs, budget), budget)
-        with target.reserving(reserved_runs(case, target, outputs)):
-            found = strategy.carry_out(target, rng, progress.tell)
+        found, dropped = find_posterior(target, seed, prepare, progress.tell)
+        case = _with_likelihood_of(target, case)
         states, simulations, repeated = pooled_states(case, target, found.runs, outputs, executor, progress.tell)
     results = [result_of(part.problem, own) for part, own in zip(case.parts, states, strict=True)]
     outliers = [about_outliers(part, own.filtered.history) for part, own in zip(case.parts, states, strict=True)]
+    if any(outliers) and _may_miss_rare_noise(case, target.estimator):
+        found = dataclasses.replace(found, status="unconverged", shortfall=RARE_NOISE)
     sample, rng = found.sample, generator(seed, Stream.FIT, 3)
     values = target.values(sample.points)
     chosen = rng.permutation(resample(sample.weights, min(DRAWS, MOST_DRAWN_NUMBERS // max(len(labels), 1)), rng))
@@ -165,10 +177,11 @@ def fit_case(
         converged=found.status == "ok",
         effective_draws=sample.ess,
         runs=target.count + repeated,
-        failed_runs=sum(bool(entry.run.failure) for entry in target.entries),
+        failed_runs=len(target.failed_entries),
         simulations=sum(entry.run.simulations for entry in target.entries) + simulations,
-        method=METHODS[target.estimator.method].format(n=target.estimator.n) + ", guided" * target.estimator.is_guided,
+        method=method_in_words(target.estimator),
         warnings=[
+            *about_dropped(dropped),
             *about_sampling(case, target, found, target.count + repeated),
             *about_priors(case, found, values),
             *case.about_each([own + result.warnings for own, result in zip(outliers, results, strict=True)]),
@@ -177,6 +190,17 @@ def fit_case(
         _states=states,
         status=found.status,
     )
+
+
+def _with_likelihood_of(target: Target, case: Case) -> Case:
+    """The case without the shortcuts that the target has dropped."""
+    assert isinstance(target.likelihood, ModelLikelihood)
+    return dataclasses.replace(case, likelihood=target.likelihood)
+
+
+def _may_miss_rare_noise(case: Case, estimator: Estimator) -> bool:
+    is_stacked = estimator.method == "particles" and is_stackable(case.problem.model, estimator)
+    return estimator.traits.process_noise == "rare" and not (is_stacked and oversamples_tails(estimator.traits))
 
 
 def parameter_table(names: list[str], values: Array, weights: Array, error: float = 0.0) -> "pd.DataFrame":

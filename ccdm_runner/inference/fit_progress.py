@@ -6,8 +6,8 @@ from typing import Self
 
 from ccdm_runner.support.progress import duration, long_work_bar
 
-#: Is given the expected cost in words, and in seconds.
-Announce = Callable[[str, float], object]
+#: Is given a message. One about the expected cost comes with that cost in seconds.
+Announce = Callable[[str, float | None], object]
 
 
 class FitProgress:

@@ -1,7 +1,27 @@
 """Parameters that note which of them a model reads."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
+
+from ccdm_runner.model.adapter import adapter_of
+from ccdm_runner.model.binding import MEASURING
+from ccdm_runner.model.definition import Model
+
+
+class ParameterReads:
+    """As a stack's `wrap_parameters`, it notes which parameters the simulator reads, and which the measurement."""
+
+    def __init__(self) -> None:
+        self._by_simulator, self.by_measurement = set[str](), set[str]()
+
+    def __call__(self, values: dict[str, Any], function: str) -> dict[str, Any]:
+        return ReadRecordingDict(values, self.by_measurement if function in MEASURING else self._by_simulator)
+
+    def by_simulator(self, model: Model, names: Collection[str]) -> set[str]:
+        """Of these names. An adapter is handed all the parameters, and knows which of them reach its simulator."""
+        if adapter := adapter_of(model):
+            return set(names) - set(adapter.unused("parameters", list(names)))
+        return self._by_simulator.intersection(names)
 
 
 class ReadRecordingDict(dict[str, Any]):

@@ -10,9 +10,9 @@ from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.introspection.parameter_reads import ReadRecordingDict
 from ccdm_runner.model.adapter import adapter_of
-from ccdm_runner.model.binding import MEASURING, takers, unsupplied
+from ccdm_runner.model.binding import MEASURING, functions_taking, unsupplied
 from ccdm_runner.model.calls import call
-from ccdm_runner.model.definition import Model
+from ccdm_runner.model.definition import Model, declared_measurement
 
 
 def unused_names(model: Model, members: Array, time: float) -> list[str]:
@@ -23,7 +23,7 @@ def unused_names(model: Model, members: Array, time: float) -> list[str]:
     if unused := adapter.unused("parameters", list(further.get("parameters", ()))):
         read = _read_in_measuring(model, further["parameters"], members, time)
         found += [f"Nothing uses the parameter {name}. {hint}" for name, hint in unused.items() if name not in read]
-    if takers(model, "inputs").keys().isdisjoint(MEASURING):
+    if functions_taking(model, "inputs").keys().isdisjoint(MEASURING):
         unused = adapter.unused("inputs", list(further.get("inputs", ())))
         found += [f"Nothing uses the input {name}. {hint}" for name, hint in unused.items()]
     return found
@@ -40,7 +40,8 @@ def _read_in_measuring(model: Model, parameters: Mapping[str, Any], members: Arr
             "log_likelihood": (members, row, time),
             "noise_covariance": (time,),
         }
-        for name in takers(model, "parameters").keys() & arguments.keys():
+        for name in functions_taking(model, "parameters").keys() & arguments.keys():
             call(name, lambda *given, name=name: getattr(model, name)(*given, parameters=watched), *arguments[name])
-        return read
+        measurement = declared_measurement(model)
+        return read | (measurement.noise.parameter_names if measurement else set())
     return set(parameters)

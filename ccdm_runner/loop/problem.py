@@ -14,9 +14,18 @@ from ccdm_runner.data.series import Clock, Row, Series, default_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.introspection.observed_places import located
 from ccdm_runner.loop.cycle import Loop
+from ccdm_runner.loop.noise_checks import require_usable_noise
 from ccdm_runner.loop.preflight import checked_dimensions
-from ccdm_runner.model.binding import checked_priors, parameter_values, with_inputs, with_parameters, with_times
+from ccdm_runner.model.binding import (
+    checked_priors,
+    parameter_values,
+    with_inputs,
+    with_parameters,
+    with_times,
+    without_priors,
+)
 from ccdm_runner.model.coordinates import has_coordinates
+from ccdm_runner.model.correlated_errors import correlated_columns
 from ccdm_runner.model.declarations import are_names
 from ccdm_runner.model.definition import Model, restarts, state_names
 from ccdm_runner.model.grids import observed_layout
@@ -75,6 +84,11 @@ class Problem:
         return Size(self.n, len(self.clock.times), d, p, has_coordinates(self.model))
 
     @property
+    def smoothed_width(self) -> int:
+        """How many numbers the smoother follows for a member: its states, and any correlated errors that it carries."""
+        return len(self.state_names) + len(correlated_columns(self.model, len(self.observed_names)))
+
+    @property
     def has_empty_data(self) -> bool:
         return self.series is not None and bool(np.isnan(self.series.values).all())
 
@@ -95,7 +109,7 @@ class Problem:
 
     def for_workers(self) -> "Problem":
         """For whole runs on an executor: without that executor, and without priors, which may not unpickle."""
-        open_model = self.open_model and dataclasses.replace(self.open_model, parameter_priors=None)
+        open_model = self.open_model and without_priors(self.open_model)
         return dataclasses.replace(self, loop=dataclasses.replace(self.loop, executor=None), open_model=open_model)
 
 
@@ -132,6 +146,7 @@ def set_up(
         else:
             raise
     observed_names = series.names if series else _observed_names(model, p)
+    require_usable_noise(model, p, series, loop.screen)
     return Problem(
         dataclasses.replace(loop, model=model),
         n,

@@ -16,14 +16,14 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.calls import further_arguments
 from ccdm_runner.model.declarations import listed_names
-from ccdm_runner.model.definition import SIGNATURES, Model, start_time, underlying
-from ccdm_runner.model.gaussian_measurement import is_default
+from ccdm_runner.model.definition import SIGNATURES, Model, declared_measurement, start_time, underlying
 from ccdm_runner.model.inputs.for_measurement import CheckedObserve, Gaps, MeasuringInputs
 from ccdm_runner.model.inputs.series import Inputs
+from ccdm_runner.model.measurement import is_default
 from ccdm_runner.model.priors import EXAMPLE, Prior, Value, as_prior
 from ccdm_runner.support.validation import require_number, suggestion
 
-MEASURING = ("observe", "observe_mean", "log_likelihood", "noise_covariance")
+MEASURING = ("observe", "observe_mean", "log_likelihood", "noise_covariance", "observation_noise")
 NO_INPUTS = (
     'There are inputs, but the model takes none. It needs input_names = ["rain"], say, '
     "and an argument for them, as in step(x, t0, t1, rng, inputs)."
@@ -58,7 +58,7 @@ def inputs_of(function: Callable[..., Any]) -> Inputs | None:
     return unsupplied(function)[1].get("inputs")
 
 
-def takers(model: Model, argument: str) -> dict[str, Any]:
+def functions_taking(model: Model, argument: str) -> dict[str, Any]:
     """The names of the model's functions that have this further argument, each with its default or its value."""
     found = {}
     for name, usual in SIGNATURES.items():
@@ -69,7 +69,27 @@ def takers(model: Model, argument: str) -> dict[str, Any]:
             )
             if argument in arguments:
                 found[name] = further.get(argument, arguments[argument])
+    if measurement := declared_measurement(model):
+        noise = measurement.noise
+        if noise.parameter_names if argument == "parameters" else noise.input_names:
+            found["observation_noise"] = (
+                inspect.Parameter.empty if (given := getattr(noise, argument)) is None else given
+            )
     return found
+
+
+def given_to(model: Model, name: str, **further: object) -> Any:
+    """The model's function of this name, or its `observation_noise`, with further arguments."""
+    if name == "observation_noise" and (measurement := declared_measurement(model)):
+        return measurement.noise.given(**further)
+    return supplied(getattr(model, name), **further)
+
+
+def without_priors(model: Model) -> Model:
+    """A model that still waits for its parameters, but can be sent to any worker. Priors may not unpickle."""
+    # The noise's names were checked against the priors, and keep the meaning that they got then.
+    noise = (measurement := declared_measurement(model)) and measurement.noise
+    return dataclasses.replace(model, parameter_priors=None, observation_noise=noise)
 
 
 def _of_simulator(simulator: Callable[..., Any]) -> dict[str, Any]:
@@ -83,11 +103,13 @@ def _of_simulator(simulator: Callable[..., Any]) -> dict[str, Any]:
 
 def asks_for(model: Model, argument: str) -> bool:
     """A function whose argument has a default other than None has a value of its own, and does not ask."""
-    return any(default is None or default is inspect.Parameter.empty for default in takers(model, argument).values())
+    return any(
+        default is None or default is inspect.Parameter.empty for default in functions_taking(model, argument).values()
+    )
 
 
 def requires(model: Model, argument: str) -> bool:
-    return any(default is inspect.Parameter.empty for default in takers(model, argument).values())
+    return any(default is inspect.Parameter.empty for default in functions_taking(model, argument).values())
 
 
 def with_times(model: Model, times: Array) -> Model:
@@ -104,8 +126,8 @@ def with_inputs(model: Model, inputs: Inputs, gaps: Gaps) -> Model:
     """The model driven by these inputs, for data with these gaps. Its parameters stay as they are."""
     measuring = MeasuringInputs(inputs, gaps)
     functions: dict[str, Any] = {
-        name: supplied(getattr(model, name), inputs=measuring if name in MEASURING else inputs)
-        for name in takers(model, "inputs")
+        name: given_to(model, name, inputs=measuring if name in MEASURING else inputs)
+        for name in functions_taking(model, "inputs")
     }
     if "observe" in functions:
         functions["observe"] = CheckedObserve(functions["observe"], measuring)
@@ -117,7 +139,7 @@ def input_names(model: Model, has_table: bool) -> list[str] | None:
     if not has_table and not (requires(model, "inputs") if model.input_names is None else asks_for(model, "inputs")):
         return None
     names = listed_names("input_names", model.input_names) or []
-    if has_table and not (names and takers(model, "inputs")):
+    if has_table and not (names and functions_taking(model, "inputs")):
         raise InputError(NO_INPUTS)
     return names
 
@@ -129,7 +151,7 @@ def with_parameters(model: Model, values: Mapping[str, Value]) -> Model:
     # Copies, since a model may change an array in place.
     values = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
     functions: dict[str, Any] = {
-        name: supplied(getattr(model, name), parameters=dict(values)) for name in takers(model, "parameters")
+        name: given_to(model, name, parameters=dict(values)) for name in functions_taking(model, "parameters")
     }
     return dataclasses.replace(model, **functions, parameter_priors=None)
 
@@ -179,7 +201,7 @@ def checked_priors(model: Model) -> dict[str, Prior]:
     if not isinstance(priors, Mapping) or not all(isinstance(name, str) for name in priors):
         raise InputError(f"parameter_priors must be a dict of names and distributions, as in {EXAMPLE}.")
     checked = {name: as_prior(name, prior) for name, prior in priors.items()}
-    if priors and not takers(model, "parameters"):
+    if priors and not functions_taking(model, "parameters"):
         raise InputError(
             "The model has parameter_priors, but none of its functions has an argument `parameters`.\n"
             "Add it where they are needed, as in step(x, t0, t1, rng, parameters)."

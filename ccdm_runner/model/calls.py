@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.arrays import Array, Generator, all_finite
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.model.definition import SIGNATURES, Model
 from ccdm_runner.support.tracebacks import explain
@@ -90,3 +90,23 @@ def as_rows(name: str, result: Any, rows: int, columns: int | None) -> Array:
 def draw_observations(model: Model, x: Array, time: float, p: int | None, rng: Generator) -> Array:
     """One draw (n, p) for each row of x."""
     return as_rows("observe", call("observe", model.observe, x, time, rng), len(x), p)
+
+
+def log_likelihood_with_gaps(evaluate: Callable[[Array], Array], row: Array) -> tuple[Array, Array]:
+    """A model's own `log_likelihood` (..., n) of a row, and for which ensembles (...) the result is unusable.
+
+    `evaluate` calls it with the row. A member for which it gives NaN counts as impossible, unless it does for all.
+    """
+    result = evaluate(row)
+    if all_finite(result):
+        return result, np.zeros(result.shape[:-1], dtype=bool)
+    if np.isnan(row).any() and (is_spoilt := np.isnan(result).all(axis=-1, keepdims=True)).any():
+        # A plain sum over components skips the masked ones, so most functions need no change for gaps.
+        result = np.where(is_spoilt, evaluate(np.ma.masked_invalid(row)), result)
+    is_unusable = np.isnan(result).all(axis=-1) | (result == np.inf).any(axis=-1)
+    return np.where(np.isnan(result) | is_unusable[..., None], -np.inf, result), is_unusable
+
+
+def unusable_log_likelihood(time: float, row: Array) -> str:
+    hint = " It must skip the NaN that marks a missing component (see numpy.nansum)." * bool(np.isnan(row).any())
+    return f"The model's log_likelihood returned NaN or +inf at t={time:g}.{hint}"

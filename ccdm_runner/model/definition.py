@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, end_to_end
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.declarations import listed_names
-from ccdm_runner.model.gaussian_measurement import FUNCTIONS, GaussianMeasurement, is_default
+from ccdm_runner.model.declared_measurement import DeclaredMeasurement
+from ccdm_runner.model.declared_noise import EXAMPLE, DeclaredNoise
+from ccdm_runner.model.gaussian_measurement import GaussianMeasurement
+from ccdm_runner.model.measurement import SUPPLIED_FUNCTIONS, Measurement, Signal, is_default
 from ccdm_runner.support.validation import require_choice, require_integer, require_number, suggestion
 
 SIGNATURES = {
@@ -40,8 +43,8 @@ class Model:
     Attributes:
         initial: `(n, rng) -> (n, d)`, draws of the state at `t0`.
         step: `(x, t0, t1, rng) -> (n, d)`, moves the members `x` (n, d), noise included.
-        observe: `(x, t, rng) -> (n, p)`, one noisy draw for each row of `x`. Without it, the noise is Gaussian with
-            `noise_covariance`, around `observe_mean` or else around the states that `observed_names` names.
+        observe: `(x, t, rng) -> (n, p)`, one noisy draw for each row of `x`. Without it, `observation_noise` or
+            `noise_covariance` gives the noise, around `observe_mean` or else the states that `observed_names` names.
         t0: the time that `initial` describes; by default the first observation's.
         state_names: d names for the results; by default x1, x2, ...
         bounds: `(low, high)`, each a number, d numbers or None.
@@ -69,6 +72,8 @@ class Model:
         simulator: `(rng) -> member`, usually a class. A member has `advance(t0, t1, rng)` and `read() -> (d,)`, and
             may have `write(values)` and `close()`. See also `ccdm_runner.simulators`.
         timeout: the seconds that one `advance` of a `simulator`'s member may take, after which it counts as failed.
+        observation_noise: a noise from `ccdm_runner.noise`, or a dict of them by observed name. It takes the place of
+            `observe`, `log_likelihood` and `noise_covariance`.
 
     Example:
         >>> import ccdm_runner
@@ -108,6 +113,7 @@ class Model:
     simulate: Callable[..., ArrayLike] | None = None
     simulator: Callable[..., Any] | None = None
     timeout: float | None = None
+    observation_noise: Any = None
 
     def __post_init__(self) -> None:
         for name, signature in SIGNATURES.items():
@@ -117,7 +123,7 @@ class Model:
         given = [name for name in ("initial", "step", "simulator", "simulate") if getattr(self, name) is not None]
         if given not in (["initial", "step"], ["simulator"], ["simulate"]):
             raise InputError(f"The model has {' and '.join(given) or 'no simulator'}.\n{THREE_WAYS}")
-        for name, function in _default_measurement(self).items():
+        for name, function in _supplied_measurement(self).items():
             object.__setattr__(self, name, function)
         if self.timeout is not None:
             require_number("timeout", self.timeout, above=0)
@@ -146,13 +152,16 @@ def underlying(function: Any) -> Any:
     return function
 
 
-def state_names(model: Model, d: int) -> list[str]:
+def _given_state_names(model: Model) -> list[str] | None:
     given = model.state_names
     if given is None and model.simulator is not None:
         given = getattr(underlying(model.simulator), "variable_names", None)
-    if given is None:
+    return None if given is None else [str(name) for name in ([given] if isinstance(given, str) else given)]
+
+
+def state_names(model: Model, d: int) -> list[str]:
+    if (names := _given_state_names(model)) is None:
         return [f"x{index + 1}" for index in range(d)]
-    names = [str(name) for name in ([given] if isinstance(given, str) else given)]
     if len(names) != d or len(set(names)) != d:
         raise InputError(f"state_names must hold {d} different names, one for each state, but is {names}.")
     return names
@@ -190,9 +199,94 @@ def integer_indices(model: Model, d: int) -> Array:
     return np.flatnonzero(np.isin(names, wanted))
 
 
-def measured_states(model: Model, d: int) -> Array:
-    """The indices of the states that `observed_names` names. The name of an array stands for all its entries."""
-    names, wanted = state_names(model, d), listed_names("observed_names", model.observed_names)
+def declared_measurement(model: Model) -> DeclaredMeasurement | None:
+    """The measurement of a model that has `observation_noise`."""
+    measurement = getattr(model.observe, "__self__", None)
+    return measurement if isinstance(measurement, DeclaredMeasurement) else None
+
+
+def _supplied_measurement(model: Model) -> dict[str, Any]:
+    """The attributes that follow from the model's others.
+
+    A copy of a model gets new ones, so they always use its own functions, with whatever is bound to those.
+    """
+    lacking = [name for name in SUPPLIED_FUNCTIONS if (given := getattr(model, name)) is None or is_default(given)]
+    if model.observation_noise is None:
+        if model.observe is None and model.noise_covariance is None:
+            raise InputError(
+                "The model needs observe(x, t, rng), or noise_covariance if its noise is Gaussian.\n"
+                f"Or name its noise, as in {EXAMPLE}."
+            )
+        if "observe" not in lacking:
+            return dict.fromkeys(lacking)
+        if model.noise_covariance is None:
+            return {}
+
+    found: dict[str, Any] = {}
+    noise = None if model.observation_noise is None else _checked_noise(model, lacking)
+    if noise and None not in noise.by_name:
+        found["observed_names"] = _names_with_noise(model, noise)
+    names: Any = found.get("observed_names", model.observed_names)
+    has_mean, angles = "observe_mean" not in lacking, model.observed_periods
+    measured = functools.partial(_measured_states, model, names)
+    if not has_mean and angles is None and model.state_periods is not None:
+        of_states = np.atleast_1d(np.asarray(model.state_periods, dtype=object))
+        found["observed_periods"] = angles = of_states[measured(len(of_states))].tolist()
+    signal = Signal(model.observe_mean if has_mean else None, measured, angles)
+    measurement: Measurement = (
+        DeclaredMeasurement(signal, noise, functools.partial(_columns_by_name, model, names))
+        if noise
+        else GaussianMeasurement(signal, model.noise_covariance)
+    )
+    return found | {name: getattr(measurement, name) for name in lacking}
+
+
+def _checked_noise(model: Model, lacking: list[str]) -> DeclaredNoise:
+    if isinstance(model.observation_noise, DeclaredNoise):
+        return model.observation_noise
+    parameter_names = model.parameter_priors if isinstance(model.parameter_priors, Mapping) else ()
+    noise = DeclaredNoise.checked(
+        model.observation_noise, parameter_names, listed_names("input_names", model.input_names) or ()
+    )
+    rivals = [name for name in ("observe", "log_likelihood") if name not in lacking]
+    if rivals := rivals + ["noise_covariance"] * (model.noise_covariance is not None):
+        raise InputError(
+            f"The model has both observation_noise and {' and '.join(rivals)}, and so describes its noise twice.\n"
+            "Remove one. With observation_noise, the measurement without its noise is observe_mean(x, t)."
+        )
+    return noise
+
+
+def _names_with_noise(model: Model, noise: DeclaredNoise) -> list[str]:
+    """The observed names of a model whose noise is a dict. Without `observed_names`, they are its keys."""
+    keys = [str(name) for name in noise.by_name]
+    names = listed_names("observed_names", model.observed_names) or keys
+    for key in noise.by_name:
+        if key not in names:
+            raise InputError(f"observation_noise has {key}, which is not in observed_names.{suggestion(key, names)}")
+    if without := [name for name in names if name not in keys]:
+        raise InputError(f"observation_noise has no noise for {', '.join(without)}, which observed_names lists.")
+    return names
+
+
+def _columns_by_name(model: Model, names: list[str], p: int) -> dict[str, Array]:
+    """Which of a row's p columns each observed name stands for. That of an array or a field stands for several."""
+    if len(names) in (1, p):
+        widths = dict.fromkeys(names, p // len(names))
+    else:
+        states = _given_state_names(model) or []
+        widths = {name: len(_states_named(name, states)) for name in names}
+    if sum(widths.values()) != p or not all(widths.values()):
+        raise InputError(
+            f"observation_noise has {len(names)} observed names, but the model measures {p} value(s) in a row.\n"
+            "Name each of them, or give one noise for them all."
+        )
+    return {name: np.arange(p)[span] for name, span in end_to_end(widths).items()}
+
+
+def _measured_states(model: Model, observed_names: Any, d: int) -> Array:
+    """The indices of the states that `observed_names` names."""
+    names, wanted = state_names(model, d), listed_names("observed_names", observed_names)
     if wanted is None and d == 1:
         return np.zeros(1, dtype=int)
     shown = ", ".join(names[:12]) + ", ..." * (d > 12)
@@ -201,33 +295,12 @@ def measured_states(model: Model, d: int) -> Array:
         raise InputError(f"The model does not say what is measured.\n{ways}")
     positions, indices = {name: index for index, name in enumerate(names)}, []
     for name in wanted:
-        found = [positions[name]] if name in positions else [positions[n] for n in names if n.startswith(f"{name}[")]
-        if not found:
+        if not (found := [positions[name]] if name in positions else _states_named(name, names)):
             raise InputError(f"observed_names has {name}, which is no state.{suggestion(name, names)}\n{ways}")
         indices += found
     return np.array(indices)
 
 
-def _default_measurement(model: Model) -> dict[str, Any]:
-    """The attributes that follow from the model's others.
-
-    A copy of a model gets new ones, so they always use its own functions, with whatever is bound to those.
-    """
-    if model.observe is None and model.noise_covariance is None:
-        raise InputError("The model needs observe(x, t, rng), or noise_covariance if its noise is Gaussian.")
-    missing = [name for name in FUNCTIONS if (function := getattr(model, name)) is None or is_default(function)]
-    if "observe" not in missing:
-        return dict.fromkeys(missing)
-    if model.noise_covariance is None:
-        return {}
-    found = {}
-    if "observe_mean" in missing and model.observed_periods is None and model.state_periods is not None:
-        angles = np.atleast_1d(np.asarray(model.state_periods, dtype=object))
-        found["observed_periods"] = angles[measured_states(model, len(angles))].tolist()
-    gaussian = GaussianMeasurement(
-        None if "observe_mean" in missing else model.observe_mean,
-        functools.partial(measured_states, model),
-        model.noise_covariance,
-        found.get("observed_periods", model.observed_periods),
-    )
-    return found | {name: getattr(gaussian, name) for name in missing}
+def _states_named(name: str, states: list[str]) -> list[int]:
+    """The name of an array stands for all its entries."""
+    return [index for index, state in enumerate(states) if state == name or state.startswith(f"{name}[")]

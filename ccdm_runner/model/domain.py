@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,17 @@ class Domain:
         if bounds is not None and (np.ceil(bounds[0]) > np.floor(bounds[1]))[integers].any():
             raise InputError("The bounds of one of the integer_states hold no whole number.")
         return cls(bounds, periods("state_periods", model.state_periods, d), integers)
+
+    def with_free_states(self, count: int) -> "Domain":
+        """The domain of members that have so many further states, which may take any value."""
+
+        def padded(values: Any, filler: float) -> Any:
+            return values if np.ndim(values) == 0 else np.append(values, np.full(count, filler))
+
+        bounds = self.bounds and (padded(self.bounds[0], -np.inf), padded(self.bounds[1], np.inf))
+        return dataclasses.replace(
+            self, bounds=bounds, periods=padded(self.periods, 0), middles=padded(self.middles, 0)
+        )
 
     def in_turn(self, signed: Array) -> "Domain":
         """With each angle written from its lower bound, else around 0 where `signed` (d,), else from 0."""

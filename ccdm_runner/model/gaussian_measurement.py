@@ -1,7 +1,6 @@
-"""The measurement of a model that has no `observe`: Gaussian noise around `observe_mean`, or around named states."""
+"""The measurement of a model that gives `noise_covariance` in place of `observe`."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,35 +8,17 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.declarations import noise_matrix, periods
+from ccdm_runner.model.measurement import Measurement, Signal
 from ccdm_runner.numerics.circles import nearest_turn
-
-FUNCTIONS = ("observe", "observe_mean", "log_likelihood")
 
 NO_VARIANCE = "At t={time:g}, noise_covariance has no positive variance for a value that was measured."
 
 
-def is_default(function: object) -> bool:
-    """Whether the model was given this function because it has none of its own."""
-    return isinstance(getattr(function, "__self__", None), GaussianMeasurement)
-
-
-class GaussianMeasurement:
-    def __init__(
-        self, mean: Callable[..., Any] | None, measured_states: Callable[[int], Array], covariance: Any, periods: Any
-    ) -> None:
-        self._mean, self._measured_states, self._covariance, self._periods = mean, measured_states, covariance, periods
-        self._states: Array | None = None
+class GaussianMeasurement(Measurement):
+    def __init__(self, signal: Signal, covariance: Any) -> None:
+        super().__init__(signal)
+        self._covariance = covariance
         self._constant_noise: Array | None = None
-
-    def observe_mean(self, x: Array, t: float) -> Array:
-        if self._mean is None:
-            if self._states is None:
-                self._states = self._measured_states(x.shape[1])
-            return x[:, self._states]
-        mean = np.asarray(self._mean(x, t), dtype=float)
-        if mean.ndim not in (1, 2) or len(mean) != len(x):
-            raise InputError(f"The model's observe_mean(x, t) returned shape {mean.shape}; expected ({len(x)}, p).")
-        return mean.reshape(len(x), -1)
 
     def observe(self, x: Array, t: float, rng: Generator) -> Array:
         mean = self.observe_mean(x, t)
@@ -49,7 +30,7 @@ class GaussianMeasurement:
 
     def log_likelihood(self, x: Array, y: Array, t: float) -> Array:
         errors = np.ma.filled(y, np.nan) - self.observe_mean(x, t)
-        if (angles := periods("observed_periods", self._periods, len(y))) is not None:
+        if (angles := periods("observed_periods", self.signal.periods, len(y))) is not None:
             errors = nearest_turn(errors, 0, angles)
         present = ~np.isnan(np.ma.filled(y, np.nan))
         known, noise = self._noise(t, len(y))

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row, sums_of_squares
+from ccdm_runner.numerics.gaussian_density import variances_of
+from ccdm_runner.numerics.normality import fits_lognormal_better, gaussian_law, logs_where
 from ccdm_runner.observation.common_random_numbers import NEGLIGIBLE, CommonRandomNumbers
-from ccdm_runner.observation.gaussian import Gaussian, variances_of
-from ccdm_runner.observation.normality import fits_lognormal_better, gaussian_law, logs_where
+from ccdm_runner.observation.gaussian import Gaussian
 from ccdm_runner.observation.sampler import Sampler
 
 # If one call draws more numbers than this, the noise is learned anew in each row, since it would fill checkpoints.

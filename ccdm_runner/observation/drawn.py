@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.observation.histogram_density import log_densities
+from ccdm_runner.numerics.histogram_density import log_densities
 from ccdm_runner.observation.kernel_likelihood import kernel_log_likelihood
 from ccdm_runner.observation.protocol import ObservationModel
 from ccdm_runner.observation.sampler import Sampler

@@ -2,6 +2,7 @@
 
 from ccdm_runner.observation.additive import additive_gaussian, common_random_numbers
 from ccdm_runner.observation.drawn import Drawn
+from ccdm_runner.observation.known_noise import declared, recognised
 from ccdm_runner.observation.location_scale import location_scale
 from ccdm_runner.observation.protocol import ObservationModel
 from ccdm_runner.observation.sampler import Sampler
@@ -9,8 +10,8 @@ from ccdm_runner.observation.stated import stated_gaussian, stated_likelihood
 
 
 def identify(sampler: Sampler) -> ObservationModel:
-    """What the model states comes first, since it is exact and takes no draws."""
-    if stated := stated_likelihood(sampler) or stated_gaussian(sampler):
-        return stated
+    """What the model declares or states comes first, then noise that is recognised, and last estimates from draws."""
+    if exact := declared(sampler) or stated_likelihood(sampler) or stated_gaussian(sampler) or recognised(sampler):
+        return exact
     common = common_random_numbers(sampler)
     return additive_gaussian(common) or location_scale(common) or Drawn(sampler)

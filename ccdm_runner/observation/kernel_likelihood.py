@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.numerics.normality import covariance_if_correlated
 from ccdm_runner.observation.common_random_numbers import NOISE_DRAWS
-from ccdm_runner.observation.normality import covariance_if_correlated
 
 # In deviations of the noise, for 1,000 draws in all. It narrows with more, so that its blur vanishes as N grows.
 KERNEL_WIDTH = 0.4

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.numerics.gaussian_density import gaussian_log_density
+from ccdm_runner.numerics.normality import gaussian_law
 from ccdm_runner.observation.common_random_numbers import NEGLIGIBLE, NOISE_DRAWS, CommonRandomNumbers
-from ccdm_runner.observation.gaussian import gaussian_log_density
 from ccdm_runner.observation.noise_density import NoiseDensity
-from ccdm_runner.observation.normality import gaussian_law
 from ccdm_runner.observation.protocol import ObservationModel
 
 # This many draws give the density of the noise to a few percent, and its tails out to one in a thousand.

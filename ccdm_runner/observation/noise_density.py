@@ -10,7 +10,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.numerics.kernels import log_kernel_density
-from ccdm_runner.observation.normality import covariance_if_correlated
+from ccdm_runner.numerics.normality import covariance_if_correlated
 
 # The outermost quantiles have this many draws beyond them. From there on the map is straight.
 OUTER_DRAWS = 3

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row
+from ccdm_runner.numerics.gaussian_density import with_floor
 from ccdm_runner.numerics.kalman import whiten
+from ccdm_runner.numerics.normality import covariance_if_correlated
 from ccdm_runner.observation.common_random_numbers import NOISE_DRAWS
 from ccdm_runner.observation.drawn import Drawn
-from ccdm_runner.observation.gaussian import with_floor
-from ccdm_runner.observation.normality import covariance_if_correlated
 from ccdm_runner.observation.protocol import MisfitModel, ObservationModel
 from ccdm_runner.observation.row import Observation
 

@@ -11,20 +11,11 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.observation.gaussian import gaussian_log_density
-from ccdm_runner.observation.histogram_density import log_densities
-from ccdm_runner.observation.normality import fits_lognormal_better, gaussian_law, logs_where
+from ccdm_runner.introspection.stated_likelihood import copies_for_density, lacks_constant, log_density_of_draws
+from ccdm_runner.observation.known_noise import recognised
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import ConstantTests, Sampler
 
-# This many draws at one state give a log density to about 0.05.
-DENSITY_DRAWS = 4800
-# The most numbers in them.
-MOST_NUMBERS = 2_000_000
-# The simulated observations at which a `log_likelihood` is compared with the density of the draws.
-TEST_OBSERVATIONS = 12
-# For each component. The smallest usual constant is log(2π) / 2 = 0.92.
-TOLERANCE = 0.25
 # A parabola takes two calls for each component. With more than this, draws are quicker.
 MOST_COMPONENTS = 8
 # If the parabolas of this many members give the same constant, the likelihood is Gaussian.
@@ -74,17 +65,24 @@ def log_constant(sampler: Sampler, log_likelihood: Array) -> float:
     if known := getattr(observation.model.log_likelihood, "constant", None):
         return float(known(observation.values))
     best = int(log_likelihood.argmax())
+    state = sampler.members[best]
     rows, found_missing = record.constant_tests
     # Tested at rows 1, 2, 4, 8, ..., since what is left out may be 0 at first, like log(y!) for small counts.
     if not found_missing and (rows + 1) & rows == 0:
-        found_missing = lacks_constant(sampler, sampler.members[best])
+        twice = np.tile(state, (2, 1))
+        found_missing = lacks_constant(
+            lambda: _density_draws(sampler, state), lambda values: observation.log_likelihood(twice, values)[0]
+        )
     record.constant_tests = ConstantTests(rows + 1, found_missing)
     if not found_missing:
         return 0.0
     if (constant := _of_a_gaussian(sampler, log_likelihood, best)) is not None:
         return constant
     try:
-        draws = _density_draws(sampler, sampler.members[best])
+        # Like all draws for the score, those of the recognition are outside the update's budget.
+        if known := recognised(dataclasses.replace(sampler, observation=dataclasses.replace(observation))):
+            return float(known.forecast_log_likelihood()[best] - log_likelihood[best])
+        draws = _density_draws(sampler, state)
     except (InputError, ModelError):
         return math.nan
     return float(log_density_of_draws(draws, observation.values[None])[0] - log_likelihood[best])
@@ -100,32 +98,7 @@ def _of_a_gaussian(sampler: Sampler, log_likelihood: Array, best: int) -> float 
     return float(constants[-1]) if np.abs(constants - constants[-1]).max() <= 1e-6 * (1 + own[-1] - own.min()) else None
 
 
-def lacks_constant(sampler: Sampler, state: Array) -> bool:
-    """Whether the model's `log_likelihood` fails or differs from the density of its own draws, at a state (d,)."""
-    observation = sampler.observation
-    try:
-        draws = _density_draws(sampler, state)
-        tested, twice = draws[:TEST_OBSERVATIONS], np.tile(state, (2, 1))
-        stated = [observation.log_likelihood(twice, values)[0] for values in tested]
-    except (InputError, ModelError):
-        return True
-    gaps = log_density_of_draws(draws[TEST_OBSERVATIONS:], tested) - stated
-    return not abs(np.median(gaps)) <= TOLERANCE * len(observation.values)
-
-
 def _density_draws(sampler: Sampler, state: Array) -> Array:
     """They serve the score and not the update, so they are outside its budget."""
     observation = dataclasses.replace(sampler.observation)
-    count = max(20 * TEST_OBSERVATIONS, min(DENSITY_DRAWS, MOST_NUMBERS // (len(state) + len(observation.row))))
-    return observation.draw(np.broadcast_to(state, (count, len(state))), sampler.rng)
-
-
-def log_density_of_draws(draws: Array, points: Array) -> Array:
-    """(m,) at points (m, q), from draws (count, q): by a normal or lognormal law if one fits, and else by counting."""
-    in_logarithms = fits_lognormal_better(draws) & (points > 0).all(axis=0)
-    varies = (draws[0] != draws[1:TEST_OBSERVATIONS]).any(axis=0).all()
-    if varies and (law := gaussian_law(logs_where(in_logarithms, draws))):
-        mean, noise = law
-        points = logs_where(in_logarithms, points)
-        return gaussian_log_density(points - mean, noise) - points[:, in_logarithms].sum(axis=1)
-    return np.array([log_densities(draws[:, None], values)[0] for values in points])
+    return observation.draw(copies_for_density(state, len(observation.row)), sampler.rng)

@@ -8,18 +8,14 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, all_finite
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.model.calls import as_rows, call, draw_observations
+from ccdm_runner.model.calls import as_rows, call, draw_observations, log_likelihood_with_gaps, unusable_log_likelihood
 from ccdm_runner.model.declarations import noise_matrix
-from ccdm_runner.model.definition import Model
+from ccdm_runner.model.definition import Model, declared_measurement
 from ccdm_runner.model.domain import Domain
+from ccdm_runner.noise.row_distribution import RowDistribution
 from ccdm_runner.numerics.circles import nearest_turn
 
 Constant = TypeVar("Constant")
-
-
-def unusable_log_likelihood(time: float, has_gaps: bool) -> str:
-    hint = " It must skip the NaN that marks a missing component (see numpy.nansum)." * has_gaps
-    return f"The model's log_likelihood returned NaN or +inf at t={time:g}.{hint}"
 
 
 @dataclass
@@ -43,10 +39,15 @@ class Observation:
     periods: Array | None = None
     #: False if the members can only be weighted and copied.
     can_move_members: bool = True
+    #: Whether `observe` may be given a stand-in for `rng`, to recognise its noise.
+    may_recognise_noise: bool = True
+    #: The forecast's members (n, d), at which noise is taken whose size depends on the state.
+    forecast: Array | None = None
 
     def __post_init__(self) -> None:
         #: The indices (q,) of the components that are present.
         self.present = (~np.isnan(self.row)).nonzero()[0]
+        self.declared = declared_measurement(self.model)
         self.values = self.row[self.present]
         self.predicted = self._usable("observe", self.predicted_rows)
         #: The rows drawn from the observation model in this cycle.
@@ -73,17 +74,30 @@ class Observation:
         if self._first_means and np.array_equal(x, self._first_means[0]):
             return self._first_means[1].copy()
         assert self.model.observe_mean is not None
-        result = call("observe_mean", self.model.observe_mean, self.domain.nearest(x), self.time)
+        if self.declared:
+            result = self.declared_distribution(x).moments()[0]
+        else:
+            result = call("observe_mean", self.model.observe_mean, self.domain.nearest(x), self.time)
         means = self._usable("observe_mean", as_rows("observe_mean", result, len(x), len(self.row)))
         self._first_means = self._first_means or (x, means.copy())
         return means
 
     def noise(self) -> Array:
         """R, as its diagonal (q,) or a matrix (q, q)."""
+        if self.declared:
+            return self._declared_variances()
         if callable(self.model.noise_covariance):
             return self._noise_of_row()
         noise = self.once("noise", lambda: noise_matrix(self.model.noise_covariance, len(self.row)))
         return noise[self.present] if noise.ndim == 1 else noise[np.ix_(self.present, self.present)]
+
+    def _declared_variances(self) -> Array:
+        """Their means over the forecast, which give the best linear update."""
+        members = self._first_means[0] if self.forecast is None and self._first_means else self.forecast
+        assert members is not None
+        variances = self.declared_distribution(members).moments()[1][:, self.present].mean(axis=0)
+        # Counts with a mean of 0 have no variance, and then the members' means do not differ either.
+        return np.where(variances > 0, variances, 1.0)
 
     def _noise_of_row(self) -> Array:
         """Only the components that are present are checked: a missing value often has no error either."""
@@ -105,16 +119,17 @@ class Observation:
         if values is not None:
             row = row.copy()
             row[self.present] = values
-        result = self._log_likelihood(x, row)
-        if all_finite(result):
-            return result
-        has_gaps = len(self.present) < len(self.row)
-        if has_gaps and np.isnan(result).all():
-            # A plain sum over components skips the masked ones, so most functions need no change for gaps.
-            result = self._log_likelihood(x, np.ma.masked_invalid(row))
-        if np.isnan(result).all() or (result == np.inf).any():
-            raise InputError(unusable_log_likelihood(self.time, has_gaps))
-        return np.where(np.isnan(result), -np.inf, result)
+        result, is_unusable = log_likelihood_with_gaps(lambda given: self._log_likelihood(x, given), row)
+        if is_unusable:
+            raise InputError(unusable_log_likelihood(self.time, row))
+        return result
+
+    def declared_distribution(self, x: Array) -> RowDistribution:
+        """Of all p components, for a model with `observation_noise`."""
+        assert self.declared
+        distribution = call("observe_mean", self.declared.distribution, self.domain.nearest(x), self.time)
+        self._usable("observe_mean", distribution.mean)
+        return distribution
 
     def _log_likelihood(self, x: Array, row: Array) -> Array:
         assert self.model.log_likelihood is not None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.numerics.normality import PowerSums
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 
@@ -15,14 +16,6 @@ DEFAULT_BUDGET = 100
 REPEATS_PER_COMPONENT = 24
 #: The most numbers drawn in one call, whatever the budget, so that memory stays bounded.
 MOST_NUMBERS = 20_000_000
-
-
-class PowerSums(NamedTuple):
-    size: float = 0.0
-    first: float = 0.0
-    second: float = 0.0
-    third: float = 0.0
-    fourth: float = 0.0
 
 
 class ConstantTests(NamedTuple):
@@ -38,6 +31,13 @@ class NoiseRecord(Record):
     likelihood_is_contradicted = Stored("contradicted", False)
     #: Whether the model's `log_likelihood` leaves out its normalising constant.
     constant_tests = Stored("constants_test", ConstantTests())
+
+    #: The `NoiseForm` that was last recognised in `observe`, the rows so far, and whether real draws rejected it.
+    recognised_families = stored_array("recognised_families")
+    recognised_draws = stored_array("recognised_draws")
+    recognised_in_logs = stored_array("recognised_in_logs")
+    recognition_rows = Stored("recognition_rows", 0)
+    recognition_is_contradicted = Stored("recognition_contradicted", False)
 
     #: The additive Gaussian noise that was last learned, for q of the components. See `additive.py`.
     seed = Stored("noise_seed", 0)

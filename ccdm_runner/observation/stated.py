@@ -11,10 +11,10 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.numerics.normality import are_standard_normal, with_residuals
 from ccdm_runner.observation.additive import additive_gaussian, common_random_numbers
 from ccdm_runner.observation.gaussian import Gaussian
 from ccdm_runner.observation.normalising import log_constant, parabolas
-from ccdm_runner.observation.normality import are_standard_normal, with_residuals
 from ccdm_runner.observation.protocol import ObservationModel
 from ccdm_runner.observation.sampler import Sampler
 

@@ -75,6 +75,7 @@ class Trajectories:
     ) -> None:
         self.segments, self.end = _taken_from(memory), end
         self._forecaster, self._domain, self._rng = forecaster, domain, rng
+        self._carried = 0
         #: The intervals that have been forecast since the last update.
         self.new_intervals = len(self.segments[-1].intervals) if memory.pop(IS_OPEN, False) else 0
         #: The intervals that this update has simulated for each member, and how many of its simulations failed.
@@ -83,6 +84,15 @@ class Trajectories:
             self._domain = domain.with_categories_of(np.vstack([end, *(segment.start for segment in self.segments)]))
         if self.new_intervals:
             self.segments[-1].start = domain.unwrapped(self.segments[-1].start)
+
+    def carry(self, count: int) -> None:
+        """Treat the last `count` columns of `end` as constants, which have had these values all along.
+
+        They are the members' correlated measurement errors. The model neither gets nor changes them.
+        """
+        self._carried = count
+        for segment in self.segments:
+            segment.start[:, -count:] = self.end[:, -count:]
 
     def store(self, memory: dict[str, Array]) -> None:
         _store(self.segments, memory)
@@ -166,7 +176,9 @@ class Trajectories:
         for k, t0, t1 in segment.intervals.tolist():
             members = self._domain.admitted(members, self._rng)
             # No forecast has cycle 0, so its random numbers are free.
-            moved, _ = self._forecaster.attempt(members, t0, t1, (0, int(k)) if fresh else (int(k),))
+            states, constants = np.hsplit(members, [members.shape[1] - self._carried])
+            moved, _ = self._forecaster.attempt(states, t0, t1, (0, int(k)) if fresh else (int(k),))
+            moved = np.hstack([moved, constants])
             failed |= ~(np.abs(moved) < LARGEST_STATE).all(axis=1)
             members = np.where(failed[:, None], members, moved)
         self.spent += len(segment.intervals) * len(start) / len(self.end)

@@ -62,7 +62,7 @@ def fit_job(settings: Settings, data: DataFiles, runs: int | None, keeps_size: b
     for label, own in each.items():
         with naming_series(own.by, label):
             problems[label] = build_problem(own, data.series(own), data.inputs(own))
-    case = case_of(problems, own.by, settings.parameters, n, keeps_filter)
+    case = case_of(problems, own.by, settings.parameters, n, keeps_filter, settings.shortcuts)
     problem = case.problem
     assert settings.model
     if case.by and problem.layout:
@@ -220,7 +220,7 @@ def _carry_out(
     outputs, pacer = Outputs(settings.forecast, settings.smooth, settings.ensembles), Pacer()
     try:
         fitted = fit_case(
-            job.case, job.budget, outputs, executor, lambda cost, _: say(cost), ledger, lambda: pacer.if_due(save)
+            job.case, job.budget, outputs, executor, lambda message, _: say(message), ledger, lambda: pacer.if_due(save)
         )
     finally:
         save()

@@ -117,7 +117,9 @@ def _twin_clock(settings: Settings, model: Model, given: GivenInputs | None) -> 
 
 def _loop(settings: Settings, model: Model) -> Loop:
     arguments = settings.built_filter, settings.seed, settings.screen, settings.max_failed
-    return Loop(model, *arguments, threads=settings.threads, built_in=not settings.model)
+    return Loop(
+        model, *arguments, threads=settings.threads, built_in=not settings.model, may_recognise_noise=settings.shortcuts
+    )
 
 
 def outputs_of(settings: Settings, is_gridded: bool) -> Outputs:

@@ -69,11 +69,13 @@ class Settings:
     input_options: dict[str, Any] = dataclasses.field(default_factory=dict)
     # The key that the second release lacks.
     by: str | None = None
+    # The keys that the third release lacks.
+    shortcuts: bool = True
 
     def __post_init__(self) -> None:
         for key, minimum in {"N": 2, "seed": 0, "burn_in": 0, "forecast": 0, "reference_size": 100}.items():
             require_integer(key, getattr(self, key), minimum)
-        for key in ("screen", "plots", "estimate", "ensembles", "smooth"):
+        for key in ("screen", "plots", "estimate", "ensembles", "smooth", "shortcuts"):
             require_flag(key, getattr(self, key))
         require_number("max_failed", self.max_failed, minimum=0, maximum=1)
         require_choice("reference", self.reference, ("sir", "converged", "none"))

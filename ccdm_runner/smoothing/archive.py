@@ -19,13 +19,14 @@ from ccdm_runner.filters.protocol import WEIGHTS
 from ccdm_runner.loop.collectors import FinishedCycle
 from ccdm_runner.loop.cycle import State
 from ccdm_runner.loop.history import Record
+from ccdm_runner.model.correlated_errors import with_errors
 
 NUMBER = np.dtype("<f8")
 CHECKSUM_BYTES = 4
 
 
 class ArchivedCycle(NamedTuple):
-    """One cycle of n members and d states."""
+    """One cycle of n members and d states. Correlated measurement errors count as further states."""
 
     #: (n, d): row i is the forecast of row `sources[i]` of the last cycle's members.
     forecast: Array
@@ -57,12 +58,15 @@ class Archive:
     def keep(self, finished: FinishedCycle) -> Record:
         """A collector, which adds nothing to the history."""
         cycle, n = finished.cycle, self.n
+        truth = np.full(self.d, np.nan)
+        if finished.truth is not None:
+            truth[: len(finished.truth)] = finished.truth
         step = ArchivedCycle(
-            forecast=cycle.observation.domain.within_bounds(cycle.forecast.members),
+            forecast=with_errors(cycle.domain.within_bounds(cycle.forecast.members), cycle.forecast_errors),
             sources=np.arange(n) if cycle.forecast.sources is None else cycle.forecast.sources,
-            members=cycle.state.members,
+            members=cycle.state.updated_members,
             weights=cycle.state.memory.get(WEIGHTS, np.full(n, 1 / n)),
-            truth=np.full(self.d, np.nan) if finished.truth is None else finished.truth,
+            truth=truth,
         )
         numbers = np.concatenate([part.ravel() for part in step], dtype=NUMBER).tobytes()
         try:
@@ -90,7 +94,7 @@ class Archive:
     def leads_to(self, state: State) -> bool:
         if any(self._numbers(k) is None for k in range(state.k, 0, -1)):
             return False
-        return not state.k or np.array_equal(self.step(state.k).members, state.members)
+        return not state.k or np.array_equal(self.step(state.k).members, state.updated_members)
 
     def _seek(self, k: int) -> None:
         self._file.seek((k - 1) * row_bytes(self.n, self.d))
@@ -122,4 +126,4 @@ def is_whole(path: Path, state: State) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return Archive(file, *state.members.shape).leads_to(state)
+        return Archive(file, *state.updated_members.shape).leads_to(state)

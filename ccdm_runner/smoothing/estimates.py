@@ -13,6 +13,7 @@ from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.summary import summarise
+from ccdm_runner.model.correlated_errors import CarriedErrors, augmented_model
 from ccdm_runner.numerics.marginals import Marginals
 from ccdm_runner.smoothing.archive import Archive
 from ccdm_runner.smoothing.backward import paths
@@ -59,12 +60,17 @@ def smooth(
     domain = loop.domain(state.members, dict(state.memory))
     times = run.history.columns["time"]
     backwards, widths, shifts = History(state.k), [], []
-    drawn = paths(archive, _kalman_cycles(run.history), loop.model, domain, loop.seed)
+    d, model, smoothed_domain = state.members.shape[1], loop.model, domain
+    if (error_times := CarriedErrors(state.memory).times) is not None:
+        model = augmented_model(model, d, np.full(len(error_times), np.inf))
+        smoothed_domain = domain.with_free_states(archive.d - d)
+    drawn = paths(archive, _kalman_cycles(run.history), model, smoothed_domain, loop.seed)
     with blas_threads(1), writer or nullcontext() as write:
         for k, (step, states) in zip(range(state.k, 0, -1), drawn, strict=True):
-            filtered = Marginals(step.members, step.weights if np.ptp(step.weights) else None, domain.periods)
+            states = states[:, :d]
+            filtered = Marginals(step.members[:, :d], step.weights if np.ptp(step.weights) else None, domain.periods)
             smoothed = filtered if k == state.k else Marginals(states, None, domain.periods)
-            truth = None if np.isnan(step.truth).any() else step.truth
+            truth = None if np.isnan(step.truth[:d]).any() else step.truth[:d]
             record = {**state_summary(k, times[k - 1], smoothed), **truth_scores(smoothed, truth)}
             if write:
                 write(k, times[k - 1], state_estimates(smoothed, truth))

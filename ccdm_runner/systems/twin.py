@@ -9,7 +9,8 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator, Stream, all_finite, generator
 from ccdm_runner.data.series import Row
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.model.calls import as_rows, call, draw_observations
+from ccdm_runner.model.calls import as_rows, call
+from ccdm_runner.model.correlated_errors import ObservationSimulator
 from ccdm_runner.model.definition import Model, limits, restarts
 from ccdm_runner.propagation.forecast import one_path
 from ccdm_runner.support.validation import require_flag, require_number
@@ -68,9 +69,10 @@ class Twin:
         """The truth and its observations, which depend on the seed but on no filter or ensemble size."""
         model, times = self.true_model, self.times(cycles)
         path = self._vector_path(times) if restarts(model) else one_path(model, self.seed, times)
+        observations = ObservationSimulator(model)
         for k, (time, truth) in enumerate(zip(times.tolist(), path, strict=True), start=1):
             rng = generator(self.seed, Stream.TRUE_OBSERVATION, k)
-            yield Row(time, draw_observations(model, truth, time, None, rng)[0], truth[0])
+            yield Row(time, observations.draw(truth, time, None, rng), truth[0])
 
     def _vector_path(self, times: Array) -> Iterator[Array]:
         model = self.true_model

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from ccdm_runner.fitting.estimator import Estimator, Evaluation
 from ccdm_runner.fitting.strategy import checked_budget, choose_strategy
-from ccdm_runner.fitting.target import Estimator, Evaluation, Target
+from ccdm_runner.fitting.target import Target
 from ccdm_runner.model.priors import as_prior
 
 
@@ -56,12 +57,22 @@ class Simulated:
             for row, terms in zip(outputs, self.score(outputs, values), strict=True)
         ]
 
+    def scored(self, runs, values, estimator):
+        terms = self.score(np.array([run.outputs for run in runs]), values)
+        return [run._replace(terms=own) for run, own in zip(runs, terms, strict=True)]
+
+    def reuses_paths(self, estimator):
+        return True
+
+    def shortcuts_taken(self, estimator):
+        return []
+
     def chunk_size(self, estimator):
         return 500
 
     def first_estimator(self, try_out):
-        try_out(Estimator("probe", 1, True), None)
-        return Estimator("single", 200, True, is_exact=True)
+        try_out(Estimator("single", 1, purpose="probe"), None)
+        return Estimator("single", 200, is_exact=True)
 
 
 @dataclass
@@ -82,7 +93,13 @@ class Noisy:
         return 500
 
     def first_estimator(self, try_out):
-        return Estimator("particles", 200, True)
+        return Estimator("particles", 200)
+
+    def simulator_parameters(self, estimator):
+        return np.ones(self.d, dtype=bool)
+
+    def shortcuts_taken(self, estimator):
+        return []
 
     def guided(self, estimator, variance):
         return None
@@ -90,7 +107,7 @@ class Noisy:
     def next_estimator(self, estimator, variance):
         if estimator.method == "filter":
             return None
-        return estimator._replace(n=4 * estimator.n) if estimator.n < 3200 else Estimator("filter", 200, True)
+        return estimator._replace(n=4 * estimator.n) if estimator.n < 3200 else Estimator("filter", 200)
 
 
 def sampled(likelihood, runs=None, seed=0, priors=None, ledger=None):

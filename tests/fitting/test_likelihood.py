@@ -10,7 +10,9 @@ from scipy import special, stats
 
 from ccdm_runner import Model
 from ccdm_runner.fitting.case import case_of
+from ccdm_runner.fitting.estimator import Findings
 from ccdm_runner.inference.arguments import checked_loop, checked_problem
+from ccdm_runner.introspection.traits import Shortcut
 
 TIMES = np.array([1.0, 2, 2.5, 4, 7, 7.2, 8, 9, 11])
 DATA = np.array([1.2, 0.7, np.nan, 1.9, 0.4, 0.8, np.nan, 1.6, 1.1])
@@ -25,14 +27,17 @@ VALUES = np.array(
 class Probed:
     """A model's likelihood, after the probes that a fit makes."""
 
-    def __init__(self, model, data=DATA, times=TIMES, inputs=None):
-        model = dataclasses.replace(model, parameter_priors=PRIORS)
+    def __init__(self, model, data=DATA, times=TIMES, inputs=None, **declarations):
+        model = dataclasses.replace(model, parameter_priors=PRIORS, **declarations)
         problem = checked_problem(checked_loop(model, screen=False), 200, data, times, inputs=inputs)
         self.likelihood = case_of({None: problem}, None, None, None, False).likelihood
 
         def try_out(estimator, chosen):
             runs = self.runs(PROBED if chosen is None else PROBED[list(chosen)], estimator)
-            return [run._replace(traits=json.loads(json.dumps(run.traits))) for run in runs]
+            return [
+                run._replace(findings=Findings.from_json(json.loads(json.dumps(run.findings.as_json()))))
+                for run in runs
+            ]
 
         self.estimator = self.likelihood.first_estimator(try_out)
         self.chunk = self.likelihood.chunk_size(self.estimator)
@@ -41,7 +46,16 @@ class Probed:
         estimator, seeds = estimator or self.estimator, range(len(values))
         size = self.likelihood.chunk_size(estimator)
         chunks = [slice(first, first + size) for first in range(0, len(values), size)]
-        return [run for chunk in chunks for run in self.likelihood.evaluate(values[chunk], estimator, seeds[chunk])]
+        runs = [run for chunk in chunks for run in self.likelihood.evaluate(values[chunk], estimator, seeds[chunk])]
+        return [
+            run if run.outputs is None else self.likelihood.scored([run], value[None], estimator)[0]
+            for run, value in zip(runs, values, strict=True)
+        ]
+
+    def refuted(self, values=VALUES):
+        """The shortcuts that ordinary runs at these values contradict, and those that plain calls do."""
+        runs = self.runs(values) + self.runs(values, self.estimator._replace(purpose="confirmation"))
+        return {run.findings.refuted for run in runs} - {None}
 
     def totals(self, values=VALUES):
         return np.array([run.terms.sum() for run in self.runs(values)])
@@ -102,17 +116,19 @@ def test_arrays_are_given_only_where_they_change_nothing(name):
     step, passes_probes = STEPS[name]
     probed = Probed(Model(ones, step, noisy, t0=0))
     assert (probed.estimator.method, probed.chunk > 1) == ("single", passes_probes)
-    assert probed.totals() == pytest.approx(by_hand(step), abs=1e-9)
+    is_wrong = name == "hidden branch"
+    assert probed.refuted() == ({Shortcut.STACKING} if is_wrong else set())
+    assert (probed.totals() != pytest.approx(by_hand(step), abs=1e-9)) == is_wrong
 
 
-def test_a_chunk_takes_one_call_a_row_and_a_few_checks():
+def test_a_chunk_takes_one_call_a_row():
     sizes = []
     probed = Probed(
         Model(ones, lambda x, *rest, parameters: sizes.append(len(x)) or relax(x, *rest, parameters), noisy)
     )
     sizes.clear()
     probed.totals(np.tile(VALUES, (20, 1)))
-    assert sizes.count(180) == len(TIMES) - 1 and len(sizes) < 30
+    assert sizes == [180] * (len(TIMES) - 1)
 
 
 @pytest.mark.parametrize(
@@ -226,8 +242,8 @@ def test_correlated_noise_with_gaps():
 @pytest.mark.parametrize(
     "observe",
     [
-        lambda x, t, rng, parameters: np.maximum(noisy(x, t, rng, parameters), 0),
-        lambda x, t, rng, parameters: x + parameters["s"] * rng.standard_t(3, x.shape),
+        lambda x, t, rng, parameters: abs(noisy(x, t, rng, parameters)),
+        lambda x, t, rng, parameters: x + parameters["s"] * rng.laplace(size=x.shape),
         lambda x, t, rng, parameters: x + parameters["s"] * np.sign(rng.standard_normal(x.shape)),
         lambda x, t, rng, parameters: noisy(x, t, rng, parameters) + 9 * (rng.random(x.shape) < 1e-4),
     ],
@@ -235,6 +251,40 @@ def test_correlated_noise_with_gaps():
 def test_other_noise_is_not_taken_for_gaussian(observe):
     probed = Probed(Model(ones, relax, observe, t0=0), DATA[:2], TIMES[:2])
     assert not probed.estimator.is_exact and probed.runs(VALUES[:1])[0].outputs is None
+
+
+def rounded(y, x, s):
+    return np.log(stats.norm.cdf(y + 0.05, x, s) - stats.norm.cdf(y - 0.05, x, s))
+
+
+def clipped(y, x, s):
+    at_limits = [stats.norm.logcdf(y, x, s), stats.norm.logsf(y, x, s)]
+    return np.select([y == 0.4, y == 1.9], at_limits, stats.norm.logpdf(y, x, s))
+
+
+@pytest.mark.parametrize(
+    ("sensor", "log_density"),
+    [
+        (lambda noisy: np.round(noisy, 1), rounded),
+        (lambda noisy: np.clip(noisy, 0.4, 1.9), clipped),
+        (lambda noisy: noisy**3, lambda y, x, s: stats.norm.logpdf(np.cbrt(y), x, s) - np.log(3 * np.cbrt(y) ** 2)),
+        (lambda noisy: 3 - np.exp(noisy), lambda y, x, s: stats.lognorm.logpdf(3 - y, s, scale=np.exp(x))),
+    ],
+    ids=["rounds", "clips", "bends", "falls"],
+)
+def test_a_monotone_sensor_has_its_exact_density(sensor, log_density):
+    probed = Probed(Model(ones, relax, lambda *given, parameters: sensor(noisy(*given, parameters)), t0=0))
+    expected = [log_density(DATA, path_of(relax, a), s)[KNOWN].sum() for a, s in VALUES]
+    assert probed.totals() == pytest.approx(expected, abs=1e-4) and not probed.refuted()
+
+
+def test_students_noise_has_its_exact_density():
+    def observe(x, t, rng, parameters):
+        return x + parameters["s"] * rng.standard_t(4 * parameters["a"], x.shape)
+
+    probed = Probed(Model(ones, relax, observe, t0=0))
+    expected = [stats.t.logpdf(DATA, 4 * a, path_of(relax, a), s)[KNOWN].sum() for a, s in VALUES]
+    assert probed.totals() == pytest.approx(expected) and not probed.refuted()
 
 
 def test_a_stated_likelihood_may_rule_out_parameters():
@@ -247,12 +297,12 @@ def test_a_stated_likelihood_may_rule_out_parameters():
     assert probed.likelihood.score(outputs, VALUES, probed.estimator).sum(axis=1) == pytest.approx(expected)
 
 
-def test_a_run_that_reads_more_than_the_probes_did_has_no_outputs():
+def test_a_run_that_reads_more_than_the_probes_did_refutes_the_reuse_of_paths():
     def simulate(times, rng, parameters):
         return np.full(len(times), parameters["s"] if parameters["a"] > 1 else 1.0)
 
-    runs = Probed(Model(simulate=simulate, observe=noisy)).runs()
-    assert [run.outputs is None for run in runs] == (VALUES[:, 0] > 1).tolist()
+    probed = Probed(Model(simulate=simulate, observe=noisy))
+    assert probed.refuted() == {Shortcut.PATH_REUSE} and not probed.refuted(VALUES[VALUES[:, 0] <= 1])
 
 
 def test_a_long_run_keeps_only_the_states_that_are_measured():
@@ -260,11 +310,12 @@ def test_a_long_run_keeps_only_the_states_that_are_measured():
         return noisy(x[:, [7]] + np.where(parameters["a"] > 1, x[:, [9]], 0), t, rng, parameters)
 
     probed = Probed(Model(lambda n, rng: np.ones((n, 500)), relax, observe, t0=0))
-    runs = probed.runs()
-    assert [run.outputs is None for run in runs] == (VALUES[:, 0] > 1).tolist()
-    assert runs[0].outputs == pytest.approx(path_of(relax, VALUES[0, 0])[KNOWN])
+    assert probed.runs()[0].outputs == pytest.approx(path_of(relax, VALUES[0, 0])[KNOWN])
     expected = [stats.norm.logpdf(DATA, path_of(relax, a) * (1 + (a > 1)), s)[KNOWN].sum() for a, s in VALUES]
-    assert probed.totals() == pytest.approx(expected)
+    # The probes have not seen the second state read, but the confirmation scores whole paths.
+    assert np.isclose(probed.totals(), expected).tolist() == (VALUES[:, 0] <= 1).tolist()
+    plain = probed.runs(VALUES, probed.estimator._replace(purpose="confirmation"))
+    assert [run.terms.sum() for run in plain] == pytest.approx(expected)
 
 
 def walk(x, t0, t1, rng, parameters):
@@ -344,13 +395,13 @@ def test_kalman_gives_way_where_other_parameters_make_the_model_nonlinear():
     assert probed.totals() == pytest.approx(expected, abs=0.03)
 
 
-def test_noise_that_the_probes_missed_gets_particles():
+def test_noise_that_the_probes_missed_shows_in_the_first_run_that_draws_it():
     def step(x, t0, t1, rng, parameters):
         return walk(x, t0, t1, rng, parameters) if parameters["a"] > 1 else x
 
     probed = Probed(Model(ones, step, noisy, t0=0))
     assert probed.estimator.method == "single"
-    assert probed.mean_of([1.1, 0.8], 10) == pytest.approx(of_walk(1.1, 0.8), abs=0.25)
+    assert probed.runs(np.array([[1.1, 0.8]]))[0].findings.refuted == Shortcut.NO_PROCESS_NOISE
 
 
 def test_noise_from_elsewhere_than_rng_is_seen():
@@ -386,6 +437,7 @@ def test_stacked_particle_filters_are_unbiased(name, stated):
     totals = probed.totals(np.tile(VALUES, (12, 1))).reshape(12, -1)
     errors = special.logsumexp(totals, axis=0) - np.log(12) - [forward(*value) for value in VALUES]
     assert (np.abs(errors) < 4 * totals.std(axis=0) / np.sqrt(12) + 0.005).all() and abs(errors.mean()) < 0.05
+    assert not probed.refuted()
 
 
 def test_members_that_fail_are_replaced_as_in_any_run():
@@ -412,6 +464,7 @@ def poisson(rng, x, s):
     ("drawn", "law"),
     [
         (poisson, lambda x, s: stats.poisson(s * x)),
+        (lambda rng, x, s: poisson(rng, x, s).astype(int), lambda x, s: stats.poisson(s * x)),
         (lambda rng, x, s: rng.binomial((2 * x).astype(int), s / 2), lambda x, s: stats.binom(np.floor(2 * x), s / 2)),
         (lambda rng, x, s: rng.negative_binomial(s, s / (s + x)), lambda x, s: stats.nbinom(s, s / (s + x))),
     ],
@@ -422,7 +475,7 @@ def test_the_law_of_counts_is_exact_from_samples(drawn, law):
     expected = [
         np.nansum([stats.poisson(s * x).logpmf(COUNTS[:, 0]), law(x, s).logpmf(COUNTS[:, 1])]) for x, s in paths
     ]
-    assert probed.estimator.is_exact and probed.totals() == pytest.approx(expected)
+    assert probed.estimator.is_exact and probed.totals() == pytest.approx(expected) and not probed.refuted()
 
 
 @pytest.mark.parametrize(
@@ -431,7 +484,6 @@ def test_the_law_of_counts_is_exact_from_samples(drawn, law):
         lambda rng, x, s: 2 * poisson(rng, x, s),
         lambda rng, x, s: np.maximum(poisson(rng, x, s), 1),
         lambda rng, x, s: np.minimum(poisson(rng, x, s), 50),
-        lambda rng, x, s: poisson(rng, x, s).astype(int),
         lambda rng, x, s: poisson(rng, x, s) + poisson(rng, x, s),
         lambda rng, x, s: rng.binomial(poisson(rng, x, s).astype(int), 0.5),
         lambda rng, x, s: poisson(rng, rng.gamma(x), s),

@@ -122,13 +122,13 @@ def test_an_emulator_that_is_wrong_is_not_believed():
 def test_no_run_is_spent_on_what_only_the_noise_reads():
     model = Simulated(lambda v: 0 * line(v), 0.3 * np.cos(7 * T), 2, lambda v: np.exp(line(v) / 2), unread=2)
     posterior, target = sampled(model)
-    assert posterior.status == "ok" and [entry.estimator.method for entry in target.entries].count("single") == 1
+    assert posterior.status == "ok" and [entry.estimator.purpose for entry in target.entries].count("likelihood") == 1
     assert max(errors(posterior, target, model)) < 0.2
 
 
 def test_hops_start_along_the_direction_that_the_best_mode_leaves_loose():
     _, target = sampled(Simulated(lambda v: v, np.zeros(2), 2), runs=5000)
-    best = modes._Search(np.zeros(2), np.zeros(2), np.zeros(2), 2, np.diag([0.01, 1]))
+    best = modes._ModeSearch(np.zeros(2), np.zeros(2), np.zeros(2), 2, np.diag([0.01, 1]))
     starts = np.array([search.point for search in modes._hops(target, best, 12, np.random.default_rng(0))])
     assert len(starts) == 12 and np.abs(starts[:, 0]).max() < 0.1 and np.abs(starts[:, 1]).max() > 1
 

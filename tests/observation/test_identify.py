@@ -9,6 +9,7 @@ from ccdm_runner.model.domain import Domain
 from ccdm_runner.observation.drawn import Drawn
 from ccdm_runner.observation.identify import identify
 from ccdm_runner.observation.kernel_likelihood import kernel_log_likelihood
+from ccdm_runner.observation.known_noise import KnownNoise
 from ccdm_runner.observation.noise_density import NoiseDensity
 from ccdm_runner.observation.normal_scores import normal_score_misfit
 from ccdm_runner.observation.row import Observation
@@ -24,9 +25,10 @@ def observation_of(observe, row, seed=1):
     return Observation(model, 0, np.array(row), observe(MEMBERS, 0, np.random.default_rng(seed)), {}, UNRESTRICTED)
 
 
-def identified(observe, row, memory=None, seed=1):
-    record = NoiseRecord({} if memory is None else memory)
-    return identify(Sampler(MEMBERS, observation_of(observe, row, seed), record, np.random.default_rng(seed + 1)))
+def identified(observe, row, memory=None, seed=1, recognises=False):
+    record, observation = NoiseRecord({} if memory is None else memory), observation_of(observe, row, seed)
+    observation.may_recognise_noise = recognises
+    return identify(Sampler(MEMBERS, observation, record, np.random.default_rng(seed + 1)))
 
 
 def assert_same_density(found, exact, tolerance):
@@ -99,6 +101,36 @@ def test_other_noise_is_not_taken_for_gaussian(name):
         assert np.abs(found.log_likelihood(MEMBERS) - exact)[likely].mean() < 0.12
     else:
         assert isinstance(found, Drawn)
+
+
+@pytest.mark.parametrize("name", ["counts", "yes or no", "heavy tails"])
+def test_recognised_noise_has_its_exact_density(name):
+    law, value = LAWS[name]
+    found = identified(lambda x, t, rng: law(x[:, :1]).rvs((len(x), 1), rng) * 1.0, [value], recognises=True)
+    for x in MEMBERS, MEMBERS + 0.3:
+        exact = law(x[:, 0]).logpdf(value) if name == "heavy tails" else law(x[:, 0]).logpmf(value)
+        assert found.log_likelihood(x) == pytest.approx(exact)
+
+
+def test_recognised_normal_and_lognormal_noise_has_an_exact_gaussian_form():
+    def observe(x, t, rng):
+        second = rng.normal(x[:, 1], 0.5)
+        return np.column_stack([rng.lognormal(x[:, 0], 0.4), second])
+
+    found, x = identified(observe, [2.5, -0.2], recognises=True).gaussian_form(), MEMBERS + 0.3
+    exact = stats.lognorm.logpdf(2.5, 0.4, scale=np.exp(x[:, 0])) + stats.norm.logpdf(-0.2, x[:, 1], 0.5)
+    assert found.log_likelihood(x) == pytest.approx(exact)
+
+
+def test_a_filter_drops_recognised_noise_that_real_draws_contradict():
+    def observe(x, t, rng):
+        errors = rng.standard_normal((len(x), 1))
+        # The scripted draws are 0, ±8 and one of over 0.5, and so all miss this dead band.
+        return x[:, :1] + np.where(abs(errors) < 0.4, 0.0, errors)
+
+    memory = {}
+    assert not isinstance(identified(observe, [0.7], memory, recognises=True), KnownNoise)
+    assert NoiseRecord(memory).recognition_is_contradicted
 
 
 @pytest.mark.parametrize(

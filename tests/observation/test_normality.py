@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ccdm_runner.observation.normality import fits_lognormal_better
+from ccdm_runner.numerics.normality import fits_lognormal_better
 
 
 @pytest.mark.filterwarnings("error")

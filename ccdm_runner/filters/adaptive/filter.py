@@ -46,7 +46,7 @@ class Adaptive:
     simulations: float = 1
     widen: bool = True
     needs: ClassVar[tuple[str, ...]] = ()
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
     def __post_init__(self) -> None:
         require_integer("filter.draws", self.draws, FEWEST_DRAWS)

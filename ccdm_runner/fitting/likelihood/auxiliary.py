@@ -16,9 +16,8 @@ from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.filters.bootstrap import StackedBootstrap
 from ccdm_runner.filters.protocol import WEIGHTS, Memory, Update
 from ccdm_runner.fitting.likelihood import particle
-from ccdm_runner.fitting.likelihood.deterministic import rows_with_values
+from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
 from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
-from ccdm_runner.loop.problem import Problem
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.weights import ancestors_in_order, clipped, normalised_each, resample_each_in_order
 
@@ -32,24 +31,24 @@ TRUST, DEFENSIVE_SHARE = 0.7, 0.05
 EVEN_SHARE, LARGEST_CLAIM = 0.15, 100
 
 
-def applies(problem: Problem) -> bool:
-    _, rows, d, p, _ = problem.size
-    return max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
+def applies(series: FittedSeries) -> bool:
+    rows, d, p = len(series.times), series.d, series.p
+    return not series.has_correlated_errors and max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
 
 
-def guided(runs: ParameterSets) -> Terms:
+def guided(sets: ParameterSets) -> Terms:
     """The runs have `estimator.n` particles on average over the rows."""
-    pilot = _Pilot(len(runs))
-    trial = particle.side_by_side(runs.independent().using(n=PILOT_MEMBERS), pilot)
-    guides, first = None, runs.estimator.n
-    if 0 < len(rows := list(pilot.rows.values())) == len(rows_with_values(runs.problem)):
+    pilot = _Pilot(len(sets))
+    trial = particle.stacked(sets.independent().using(n=PILOT_MEMBERS), pilot)
+    guides, first = None, sets.estimator.n
+    if 0 < len(rows := list(pilot.rows.values())) == len(sets.series.rows):
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             with_own, ahead = _backward(rows)
             first, *later = counts = _allocated(np.array(list(_log_second_moments(rows, with_own))), first)
             guides = map(_Guide, (row.centre for row in rows), ahead, [*later, counts[-1]])
     # After a pilot that failed, the plain filter runs.
-    filter = _Auxiliary(len(runs), dict(zip(pilot.rows, guides, strict=True))) if guides else None
-    terms = particle.side_by_side(runs.using(n=first), filter)
+    filter = _Auxiliary(len(sets), dict(zip(pilot.rows, guides, strict=True))) if guides else None
+    terms = particle.stacked(sets.using(n=first), filter)
     return terms._replace(simulations=terms.simulations + trial.simulations)
 
 

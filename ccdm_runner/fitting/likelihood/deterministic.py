@@ -1,4 +1,8 @@
-"""The likelihood of given paths. It takes no run of the simulator, so the paths may as well be an emulator's."""
+"""The likelihood of given paths. It takes no run of the simulator, so the paths may as well be an emulator's.
+
+Declared noise scores whole paths in array operations. So does any other known noise that is the same at all times: the
+rows then take the place of members, in one call of the user's function. Otherwise each row takes a call.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -6,32 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Stream, all_finite, generator
+from ccdm_runner.arrays import Array, Generator, Stream, columns_with_values, generator
 from ccdm_runner.errors import InputError, MissingInput, ModelError
 from ccdm_runner.filters.bootstrap import Bootstrap
 from ccdm_runner.filters.protocol import Memory
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, agree, has_density
+from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
 from ccdm_runner.fitting.likelihood.particle import noise_draws
-from ccdm_runner.loop.problem import Problem
-from ccdm_runner.model.gaussian_measurement import is_default
+from ccdm_runner.introspection.comparison import log_likelihoods_agree
+from ccdm_runner.model.measurement import is_default
+from ccdm_runner.noise.row_distribution import Distribution, RowDistribution, quantile_residuals
 from ccdm_runner.observation.sampler import REPEATS_PER_COMPONENT
-from ccdm_runner.observation.stacked import (
-    GaussianRow,
-    shown_gaussian_row,
-    stated_gaussian_row,
-    stated_log_density,
-)
+from ccdm_runner.observation.stacked import declared_around, stacked_mean, stated_log_density
 from ccdm_runner.propagation.stack import Stack
 
-# All rows are scored in one call for at most this many numbers of states. Up to so many paths, that beats a call for
-# each row even where those take arrays.
-NUMBERS_AT_ONCE, FEW_PATHS = 50_000, 200
-FEWEST_ROWS_AT_ONCE = 3
-
-
-def rows_with_values(problem: Problem) -> Array:
-    assert problem.series
-    return np.flatnonzero(~np.isnan(problem.series.values).all(axis=1))
+# Paths are scored in groups of at most this many numbers, which stay in the processor's cache. Where each row takes a
+# call, larger groups save more than the cache does.
+NUMBERS_AT_ONCE, NUMBERS_BY_ROWS = 30_000, 2_000_000
 
 
 class Measured(NamedTuple):
@@ -41,67 +36,54 @@ class Measured(NamedTuple):
     states: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, problem: Problem, paths: Array, states: tuple[int, ...] | None = None) -> "Measured":
-        values = paths[:, rows_with_values(problem)]
+    def of(cls, series: FittedSeries, paths: Array, states: tuple[int, ...] | None = None) -> "Measured":
+        values = paths if len(series.rows) == paths.shape[1] else paths[:, series.rows]
         return cls(values if states is None else values[..., list(states)], states)
 
-    def of_runs(self, chosen: Array | slice) -> "Measured":
+    def of_sets(self, chosen: Array | slice) -> "Measured":
         return Measured(self.values[chosen], self.states)
 
-    def members(self, problem: Problem, rows: slice) -> Array:
+    def members(self, series: FittedSeries) -> Array:
         """(m, rows, d), within the domain. States that were left out are 0, or as near to that as they can be."""
-        given, d = self.values[:, rows], len(problem.state_names)
+        given = self.values
         if self.states is not None:
-            given, kept = np.zeros((*given.shape[:2], d)), given
-            given[..., list(self.states)] = kept
-        flat = given.reshape(-1, d)
-        return problem.loop.domain(flat, Memory()).nearest(flat).reshape(given.shape)
+            given = np.zeros((*given.shape[:2], series.d))
+            given[..., list(self.states)] = self.values
+        flat = given.reshape(-1, series.d)
+        return series.problem.loop.domain(flat, Memory()).nearest(flat).reshape(given.shape)
 
 
-def _each_row(runs: ParameterSets, stack: Stack, paths: Measured) -> Iterator[tuple[int, Array, Array, float]]:
-    """Its index, the members (m, 1, d), its values and its time, while any set still runs."""
-    problem, observed, rows = runs.problem, runs.observed, rows_with_values(runs.problem).tolist()
-    size = max(1, NUMBERS_AT_ONCE // (len(runs) * len(problem.state_names)))
-    for first in range(0, len(rows), size):
-        members = paths.members(problem, slice(first, first + size))
-        for place, k in enumerate(rows[first : first + size]):
-            if not len(stack.running):
-                return
-            yield k, members[:, place : place + 1], observed[k], float(problem.clock.times[k])
+def path_terms(sets: ParameterSets, paths: Measured) -> Terms:
+    """The exact terms, as far as the density is known. The sets for which it is not need a fallback."""
+    rows, failures = np.zeros((len(sets), len(sets.series.times))), dict[int, str]()
+    if sets.estimator.density == "draws":
+        return Terms(rows, np.zeros(len(sets), dtype=int), failures, np.ones(len(sets), dtype=bool))
+    for first, group, x in _groups(sets, paths):
+        own = _log_densities(group, stack := group.stack(), x)
+        own[list(stack.failures)] = -np.inf
+        rows[first : first + len(group), sets.series.rows] = own
+        failures |= {first + index: failure for index, failure in stack.failures.items()}
+    # One impossible row settles a set, whatever is unknown of its others.
+    rows[(rows == -np.inf).any(axis=1)] = -np.inf
+    return Terms(rows, np.zeros(len(sets), dtype=int), failures, np.isnan(rows.sum(axis=1)))
 
 
-def by_rows(runs: ParameterSets, stack: Stack, paths: Measured) -> Terms:
-    """The plain way, with a call for each row. A run whose density is not known exactly is unsettled."""
-    rows, unsettled = np.zeros((len(runs), len(runs.observed))), np.zeros(len(runs), dtype=bool)
-    if not has_density(runs.estimator):
-        unsettled[stack.running] = True
-    else:
-        for k, x, row, time in _each_row(runs, stack, paths):
-            rows[:, k] = runs.log_density(stack, x, row, time)[:, 0]
-            if not all_finite(rows[stack.running, k]):
-                unsettled[stack.running] = np.isnan(rows[stack.running, k])
-                stack.end(~np.isfinite(rows[:, k]))
-        if len(stack.running) < len(runs):
-            rows[np.setdiff1d(np.arange(len(runs)), stack.running)] = -np.inf
-    rows[list(stack.failures)] = -np.inf
-    return Terms(rows, np.zeros(len(runs), dtype=int), dict(stack.failures), unsettled)
-
-
-def with_draws(runs: ParameterSets, paths: Measured, terms: Terms) -> Terms:
-    """The terms, with those of the unsettled runs estimated from draws of `observe`."""
-    bootstrap = Bootstrap(REPEATS_PER_COMPONENT * runs.estimator.n, noise_draws(runs))
-    for index in np.flatnonzero(terms.unsettled).tolist():
-        problem, memory = runs.problem_at(index), Memory()
-        loop = dataclasses.replace(problem.loop, model=dataclasses.replace(problem.model, log_likelihood=None))
-        members = paths.of_runs(slice(index, index + 1)).members(problem, slice(None))[0]
+def with_draws(sets: ParameterSets, paths: Measured, terms: Terms) -> Terms:
+    """The terms, with those that need a fallback estimated from draws of `observe`."""
+    series = sets.series
+    for index in np.flatnonzero(terms.needs_fallback).tolist():
+        bootstrap, memory = Bootstrap(REPEATS_PER_COMPONENT * sets.estimator.n, noise_draws(sets)), Memory()
+        loop = sets.using(density="draws").problem_at(index).loop
+        # One member is too few to recognise anything, and the probes have tried that already.
+        loop = dataclasses.replace(loop, may_recognise_noise=False)
+        members = paths.of_sets(slice(index, index + 1)).members(series)[0]
         rng, rows = generator(loop.seed, Stream.UPDATE, 0), terms.rows[index]
         rows[:] = 0
         try:
-            for k, x in zip(rows_with_values(problem).tolist(), members[:, None], strict=True):
-                row, time = runs.observed[k], float(problem.clock.times[k])
+            for k, x in zip(series.rows.tolist(), members[:, None], strict=True):
+                row, time = series.values[k], float(series.times[k])
                 observation = loop.observation(time, row, np.empty((0, len(row))), loop.domain(x, memory))
-                with np.errstate(all="ignore"):
-                    rows[k] = bootstrap.log_densities(x, observation, memory, rng)[0]
+                rows[k] = bootstrap.log_densities(x, observation, memory, rng)[0]
                 if not np.isfinite(rows[k]):
                     rows[:] = -np.inf
                     break
@@ -112,64 +94,103 @@ def with_draws(runs: ParameterSets, paths: Measured, terms: Terms) -> Terms:
     return terms
 
 
-def all_rows_at_once(runs: ParameterSets, paths: Measured) -> GaussianRow:
-    """For Gaussian noise that does not change with time: the rows take the place of members, in one call."""
-    problem, rows = runs.problem, rows_with_values(runs.problem)
-    size = max(1, NUMBERS_AT_ONCE // (len(rows) * max(problem.size.d, problem.size.p)))
-    observed, time, parts = runs.observed[rows], float(problem.clock.times[rows[0]]), []
-    for first in range(0, len(runs), size):
+def path_residuals(sets: ParameterSets, paths: Measured, rng: Generator) -> Array:
+    """(m, rows, p): `quantile_residuals` at the rows with values, for noise that is declared, stated or recognised.
+
+    They are NaN for a missing value, and where the model fails.
+    """
+    series = sets.series
+    found, values = np.full((len(sets), len(series.rows), series.p), np.nan), series.values[series.rows]
+    for first, group, x in _groups(sets, paths):
+        own, stack = found[first : first + len(group)], group.stack()
+        for rows, distribution in _distributions(group, stack, x):
+            own[:, rows] = quantile_residuals(distribution, values[rows], rng)
+        own[list(stack.failures)] = np.nan
+    return np.where(np.isnan(values), np.nan, found)
+
+
+def declared_along(sets: ParameterSets, stack: Stack, x: Array, times: Array, values: Array) -> Array:
+    """The means (m, rows, p) of a model with declared noise, along paths (m, rows, d) at these times."""
+    is_present = ~np.isnan(values)
+    if is_default(stack.model.observe_mean) or (sets.traits.is_time_invariant and len(times)):
+        return stacked_mean(stack, x, columns_with_values(values), float(times[0]))
+    rows = zip(np.split(x, len(times), axis=1), is_present, times.tolist(), strict=True)
+    return np.concatenate([stacked_mean(stack, *row) for row in rows], axis=1)
+
+
+def given_last_values(distribution: RowDistribution, values: Array, last_rows: Array, lags: Array) -> RowDistribution:
+    """The distribution of a path's rows (..., K, p), each given the last earlier value of each column."""
+    errors = distribution.standardised(values)[..., last_rows, np.arange(values.shape[1])]
+    return distribution.after(errors, lags)
+
+
+def _groups(sets: ParameterSets, paths: Measured) -> Iterator[tuple[int, ParameterSets, Array]]:
+    """Each group's first index, its sets, and their members (m, rows, d)."""
+    series = sets.series
+    if not len(series.rows):
+        return
+    numbers = NUMBERS_AT_ONCE if _takes_one_call(sets) else NUMBERS_BY_ROWS
+    size = max(1, numbers // (len(series.rows) * max(series.d, series.p)))
+    for first in range(0, len(sets), size):
         chosen = slice(first, first + size)
-        x = paths.of_runs(chosen).members(problem, slice(None))
-        parts.append(runs[chosen].stack().run(lambda stack, x=x: shown_gaussian_row(stack, x, observed, time)))  # type: ignore[misc]
-    return GaussianRow(*map(np.concatenate, zip(*parts, strict=True)))
+        yield first, sets if size >= len(sets) else sets[chosen], paths.of_sets(chosen).members(series)
 
 
-def can_take_all_rows(runs: ParameterSets) -> bool:
-    return runs.traits.is_time_invariant and len(rows_with_values(runs.problem)) >= FEWEST_ROWS_AT_ONCE
+def _takes_one_call(sets: ParameterSets) -> bool:
+    """Whether all the rows of a path are scored together."""
+    if sets.series.declared:
+        return sets.traits.is_time_invariant or is_default(sets.series.model.observe_mean)
+    is_known = sets.estimator.density != "stated" or sets.traits.likelihood_is_recognised
+    return sets.traits.is_time_invariant and is_known
 
 
-def _rows_are_cheap(runs: ParameterSets) -> bool:
-    """Whether a row of many paths takes one call."""
-    model, traits = runs.problem.model, runs.traits
-    if not is_default(model.log_likelihood):
-        return runs.estimator.stated and traits.takes_arrays("log_likelihood")
-    is_shared = "noise_covariance" not in runs.takers
-    return is_shared and (is_default(model.observe_mean) or traits.takes_arrays("observe_mean"))
+def _log_densities(sets: ParameterSets, stack: Stack, x: Array) -> Array:
+    """(m, rows), NaN where unknown."""
+    series, is_stated = sets.series, sets.estimator.density == "stated"
+    values = series.values[series.rows]
+    if is_stated and not _takes_one_call(sets):
+        return _stated_by_rows(sets, stack, x)
+    found = np.full(x.shape[:2], -np.inf)
+    for rows, distribution in _distributions(sets, stack, x, inverts=False):
+        found[:, rows] = distribution.log_densities(values[rows]).sum(axis=-1)
+    # Inversion takes some tens of calls, so only the sets that need it get it.
+    if len(unread := np.setdiff1d(np.flatnonzero(np.isnan(found).any(axis=1)), list(stack.failures))):
+        for rows, distribution in _distributions(sets[unread], sets[unread].stack(), x[unread]):
+            found[unread, rows] = distribution.log_densities(values[rows]).sum(axis=-1)
+    if is_stated:
+        # A `log_likelihood` may rule out parameters of which `observe` says nothing, so one row asks it too.
+        stated = stated_log_density(stack, x[:, -1:], values[-1], float(series.times[series.rows[-1]]))[:, 0]
+        if len(others := np.flatnonzero(~log_likelihoods_agree(stated, found[:, -1]) | np.isnan(found).any(axis=1))):
+            found[others] = _stated_by_rows(sets[others], sets[others].stack(), x[others])
+    return found
 
 
-def quick_terms(runs: ParameterSets, paths: Measured) -> Array:
-    """(m, K): what `by_rows` gives, by the quickest way."""
-    terms, left = np.zeros((len(runs), len(runs.observed))), np.arange(len(runs))
-    if can_take_all_rows(runs) and not (len(runs) > FEW_PATHS and _rows_are_cheap(runs)):
-        problem, rows = runs.problem, rows_with_values(runs.problem)
-        terms[:, rows] = all_rows_at_once(runs, paths).log_density
-        is_settled = ~np.isnan(terms).any(axis=1)
-        if runs.estimator.stated and not is_default(problem.model.log_likelihood):
-            # It may rule out parameters of which `observe` says nothing.
-            x, k = paths.members(problem, slice(-1, None)), rows[-1]
-            row, time = runs.observed[k], float(problem.clock.times[k])
-            stated = runs.stack().run(lambda stack: stated_log_density(stack, x, row, time))
-            is_settled &= agree(stated[:, 0], terms[:, k])
-        left = left[~is_settled]
-    if len(left):
-        runs, paths = runs[left], paths.of_runs(left) if len(left) < len(runs) else paths
-        terms[left] = with_draws(runs, paths, runs.stack().run(lambda stack: by_rows(runs, stack, paths))).rows
-    return terms
+def _stated_by_rows(sets: ParameterSets, stack: Stack, x: Array) -> Array:
+    series, found = sets.series, np.full(x.shape[:2], -np.inf)
+    for place, k in enumerate(series.rows.tolist()):
+        if not len(stack.running):
+            break
+        found[:, place] = stated_log_density(stack, x[:, place, None], series.values[k], float(series.times[k]))[:, 0]
+        if (is_impossible := found[:, place] == -np.inf).any():
+            stack.end(is_impossible)
+    return found
 
 
-def residuals(runs: ParameterSets, paths: Measured) -> Array:
-    """(m, values), for Gaussian noise. They are NaN where the noise is not, or the model fails."""
-    is_stated = is_default(runs.problem.model.log_likelihood)
-    if can_take_all_rows(runs):
-        is_known = ~np.isnan(runs.observed[rows_with_values(runs.problem)])
-        return all_rows_at_once(runs, paths).residuals[:, is_known[:, is_known.any(axis=0)]]
-
-    def each(stack: Stack) -> Array:
-        found, done = np.full((len(runs), np.count_nonzero(~np.isnan(runs.observed))), np.nan), 0
-        for _, x, row, time in _each_row(runs, stack, paths):
-            of_row = (stated_gaussian_row if is_stated else shown_gaussian_row)(stack, x, row, time).residuals[:, 0]
-            found[:, done : (done := done + of_row.shape[1])] = of_row
-        found[list(stack.failures)] = np.nan
-        return found
-
-    return runs.stack().run(each)
+def _distributions(
+    sets: ParameterSets, stack: Stack, x: Array, inverts: bool = True
+) -> Iterator[tuple[slice, Distribution]]:
+    """Stretches of the rows that have values, each with its distribution for the paths (m, rows, d)."""
+    series = sets.series
+    times, values = series.times[series.rows], series.values[series.rows]
+    if series.declared:
+        mean = declared_along(sets, stack, x, times, values)
+        distribution = declared_around(stack, mean, series.noise_inputs.__getitem__)
+        if series.has_correlated_errors:
+            distribution = given_last_values(distribution, values, *series.last_values)
+        yield slice(None), distribution
+    elif sets.traits.is_time_invariant:
+        yield slice(None), sets.distribution(stack, x, values, float(times[0]), inverts)
+    else:
+        for place, time in enumerate(times.tolist()):
+            rows = slice(place, place + 1)
+            yield rows, sets.distribution(stack, x[:, rows], values[place], time, inverts)

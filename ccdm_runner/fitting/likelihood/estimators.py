@@ -1,32 +1,25 @@
-"""The likelihood of a model's parameters, summed over its series, by the cheapest way that the model allows.
+"""The likelihood of a model's parameters, summed over its series, as a fit's samplers see it."""
 
-| method | for a model | the way |
-|---|---|---|
-| `single` | whose parameters fix its path | `paths.py` runs it, and `scoring.py` gives the path's likelihood |
-| `kalman` | that is linear and Gaussian | `kalman.py` |
-| `particles`, `filter` | of any kind | `particles.py`, perhaps guided by `look_ahead.py` or `random_effects.py` |
-
-`probes.py` chooses, from the runs' results and never from their timing, so that a fit can be repeated. Every run checks
-the shortcut again, and one for which it does not hold is made by the next way in the table.
-"""
-
+import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
-from ccdm_runner.fitting.likelihood import auxiliary, choice, deterministic, particle, random_effects
-from ccdm_runner.fitting.likelihood.deterministic import Measured
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.fitting.estimator import Estimator, Evaluation, Findings
+from ccdm_runner.fitting.likelihood import auxiliary, choice, confirmation, particle, random_effects
+from ccdm_runner.fitting.likelihood.deterministic import Measured, path_residuals, path_terms, with_draws
+from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
 from ccdm_runner.fitting.likelihood.kalman import kalman_terms
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, Traits, agree, settled
-from ccdm_runner.fitting.likelihood.paths import Paths, simulated
-from ccdm_runner.fitting.target import BEST_VARIANCE, ENOUGH_VARIANCE, Estimator, Evaluation, TryOut
-from ccdm_runner.loop.problem import Problem
-from ccdm_runner.model.binding import takers
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, with_fallback
+from ccdm_runner.fitting.likelihood.paths import simulated
+from ccdm_runner.fitting.target import BEST_VARIANCE, ENOUGH_VARIANCE, TryOut
+from ccdm_runner.introspection.parameter_reads import ParameterReads
+from ccdm_runner.introspection.traits import Shortcut
 from ccdm_runner.model.priors import Layout
-from ccdm_runner.propagation.stack import Stack
+from ccdm_runner.noise.base import GaussianNoise
 
 FIRST_PARTICLES = 200
 MOST_PARTICLES = {"single": 3200, "particles": 6400, "filter": 1600}
@@ -40,36 +33,40 @@ BLOCKS = 32
 NUMBERS_IN_A_CALL, NUMBERS_IN_PATHS = 60_000, 4_000_000
 # The runs in a chunk: at most, and for a filter whose model takes no arrays. These still share the work of a row.
 LARGEST_CHUNK, SMALL_CHUNKS = 512, {"particles": 8, "kalman": 32}
+#: The paths of a run are its outputs if they have up to this many numbers. Otherwise only what is measured is.
+MOST_OUTPUTS = 4000
 
 
 @dataclass(frozen=True)
-class FilterLikelihood:
-    #: Independent series of one model. Their `parameters` are those that are fixed.
-    problems: Sequence[Problem]
-    #: Of the parameters that are fitted.
+class ModelLikelihood:
+    #: Independent series of one model.
+    series: Sequence[FittedSeries]
+    #: Of the parameters that are fitted, and a few sets of them (sets, D) with which the probes try arrays.
     layout: Layout
+    trial_values: Array
     #: What the user has chosen, if anything: the number of particles, and the problems' filter for every run.
     n: int | None = None
     keeps_filter: bool = False
-
-    @property
-    def is_stated(self) -> bool:
-        """Whether the model has a `log_likelihood`."""
-        return self.problems[0].model.log_likelihood is not None
+    #: The shortcuts that may be taken.
+    allowed: frozenset[Shortcut] = frozenset(Shortcut)
 
     def first_estimator(self, try_out: TryOut) -> Estimator:
-        model = self.problems[0].open_model
-        assert model
-        found = choice.chosen_estimator(model, try_out, FIRST_PARTICLES, self.n)
-        return Estimator("filter", self.n or FIRST_PARTICLES, found.stated) if self.keeps_filter else found
+        found = choice.chosen_estimator(self.series[0], try_out, self.allowed, self.n or FIRST_PARTICLES)
+        if self.keeps_filter:
+            return Estimator("filter", found.n, found.density)
+        return found._replace(n=FIRST_PARTICLES) if found.method == "single" else found
 
     def next_estimator(self, estimator: Estimator, variance: float) -> Estimator | None:
         """More particles while they can help, and then the next method."""
-        method, n = "particles" if estimator.method == "kalman" else estimator.method, estimator.n
+        method, n, traits = (
+            "particles" if estimator.method == "kalman" else estimator.method,
+            estimator.n,
+            estimator.traits,
+        )
         most = self.n if self.n and method != "single" else MOST_PARTICLES[method]
         # Stratified draws of a random start alone make the variance fall at least as the square of their number.
-        traits = Traits(*estimator.traits)
-        order = 2 if method == "particles" and traits.has_random_start_only and traits.takes_arrays("initial") else 1
+        is_stratified_start = traits.process_noise == "start_only" and traits.takes_arrays("initial")
+        order = 2 if method == "particles" and is_stratified_start else 1
         is_hopeless = method != "filter" and variance * (n / most) ** order > 2 * BEST_VARIANCE
         if n < most and not (is_hopeless and n > FIRST_PARTICLES):
             growth = min(max((variance / AIMED_VARIANCE) ** (1 / order), LEAST_GROWTH), MOST_GROWTH)
@@ -81,188 +78,253 @@ class FilterLikelihood:
         return estimator._replace(method=following, n=self.n or FIRST_PARTICLES, is_exact=False, is_guided=False)  # type: ignore[arg-type]
 
     def guided(self, estimator: Estimator, variance: float) -> Estimator | None:
-        model, traits = self.problems[0].model, Traits(*estimator.traits)
-        if estimator.method != "particles" or estimator.is_guided or not choice.is_stackable(model, estimator):
+        traits, is_stackable = estimator.traits, particle.is_stackable(self.series[0].model, estimator)
+        if estimator.method != "particles" or estimator.is_guided or not is_stackable or traits.process_noise == "rare":
             return None
-        if traits.has_random_start_only:
+        if traits.process_noise == "start_only":
             may_pay = variance > NOTICEABLE_VARIANCE and traits.takes_arrays("initial")
         else:
-            may_pay = variance > ENOUGH_VARIANCE and all(map(auxiliary.applies, self.problems))
+            may_pay = variance > ENOUGH_VARIANCE and all(map(auxiliary.applies, self.series))
         return estimator._replace(is_guided=True) if may_pay else None
 
     def chunk_size(self, estimator: Estimator) -> int:
-        """It is 1 wherever a run may be dear, so that workers can share a round."""
-        problem, method = self.problems[0], estimator.method
-        width = max(problem.size.d, problem.size.p, self.layout.size * any(self.layout.shapes.values()))
-        if method == "filter" or not particle.can_be_stacked(problem.model):
+        """Parameter sets per task: 1 unless the model is vectorised, to balance the workers."""
+        series, method, traits = self.series[0], estimator.method, estimator.traits
+        can_stack = (
+            Shortcut.STACKING in self.allowed and traits.can_interleave and particle.can_be_stacked(series.model)
+        )
+        if method == "filter" or estimator.purpose not in ("likelihood", "confirmation") or not can_stack:
             return 1
-        if method == "probe":
-            return max(1, NUMBERS_IN_PATHS // (width * max(estimator.n, self._rows)))
-        takes_arrays = Traits(*estimator.traits).takes_arrays("step")
+        width = max(series.d, series.p, self.layout.size * any(self.layout.shapes.values()))
         if method == "single":
             size = min(NUMBERS_IN_A_CALL // width, NUMBERS_IN_PATHS // (self._rows * width))
-            return max(1, min(size, LARGEST_CHUNK)) if takes_arrays else 1
-        if method == "particles" and not choice.is_stackable(problem.model, estimator):
+            return max(1, min(size, LARGEST_CHUNK)) if traits.takes_arrays("step") else 1
+        if method == "particles" and not particle.is_stackable(series.model, estimator):
             return 1
         members = 2 * width + 5 if method == "kalman" else estimator.n
-        if estimator.is_guided and Traits(*estimator.traits).has_random_start_only:
+        if estimator.is_guided and traits.process_noise == "start_only":
             members = random_effects.final_draws(estimator.n)
-        return max(
-            1, min(NUMBERS_IN_A_CALL // (members * width), LARGEST_CHUNK if takes_arrays else SMALL_CHUNKS[method])
-        )
+        largest = LARGEST_CHUNK if traits.takes_arrays("step") else SMALL_CHUNKS[method]
+        return max(1, min(NUMBERS_IN_A_CALL // (members * width), largest))
 
-    def series(self, values: Array, estimator: Estimator, seeds: Sequence[int] | Array) -> Iterator[ParameterSets]:
-        for index, problem in enumerate(self.problems):
+    def shortcuts_taken(self, estimator: Estimator) -> list[Shortcut]:
+        return confirmation.shortcuts_taken(self.series[0], estimator, self.allowed)
+
+    def without(self, shortcut: Shortcut) -> "ModelLikelihood":
+        # Draws that turn out to matter are process noise, though the probes may see none drawn.
+        of_noise = {Shortcut.NO_PROCESS_NOISE, Shortcut.UNUSED_DRAWS}
+        return dataclasses.replace(self, allowed=self.allowed - (of_noise if shortcut in of_noise else {shortcut}))
+
+    def reuses_paths(self, estimator: Estimator) -> bool:
+        return Shortcut.PATH_REUSE in self.allowed and estimator.traits.can_interleave
+
+    def parameter_sets(
+        self, values: Array, estimator: Estimator, seeds: Sequence[int] | Array
+    ) -> Iterator[ParameterSets]:
+        """One for each series."""
+        for index, series in enumerate(self.series):
             own_seeds = np.asarray(seeds, dtype=np.int64) + (index << 33)
-            yield ParameterSets(problem, self.layout, self._takers, values, own_seeds, estimator)
+            yield ParameterSets(series, self.layout, values, own_seeds, estimator, self.allowed)
 
+    @np.errstate(all="ignore")
     def evaluate(self, values: Array, estimator: Estimator, seeds: Sequence[int]) -> list[Evaluation]:
-        m, is_probe = len(values), estimator.method == "probe"
-        rows, simulations = np.full((m, self._rows), -np.inf), np.zeros(m, dtype=int)
-        failures: dict[int, str] = {}
-        outputs: list[list[Array | None]] = [[] for _ in range(m)]
-        findings: list[list[choice.Findings]] = [[] for _ in range(m)]
-        left, done = np.arange(m), 0
-        for number, runs in enumerate(self.series(values, estimator, seeds)):
-            runs = runs[left]
-            if is_probe:
-                terms, found = self._probe(runs, number)
-                for index, own in zip(left, found, strict=True):
-                    findings[index].append(own)
-            elif estimator.method == "single":
-                terms, of_series = _single(runs)
-                for index, part in zip(left, of_series, strict=True):
-                    outputs[index].append(part)
-            else:
-                terms = _filtered(runs)
-                if runs.traits.has_random_start_only and len(self.problems) > 1:
-                    # As a guided run does, so that the two can be compared after any number of rows.
-                    terms.rows[:] = terms.rows.mean(axis=1, keepdims=True)
-            rows[left, done : (done := done + len(runs.observed))] = terms.rows
-            simulations[left] += terms.simulations
-            failures |= {int(left[place]): failure for place, failure in terms.failures.items()}
-            if not len(left := left[np.isfinite(terms.rows).all(axis=1) | is_probe]):
-                break
-        blocks = self._blocks(rows)
-        return [
-            Evaluation(
-                blocks[index],
-                int(simulations[index]),
-                failures.get(index, ""),
-                _joined(outputs[index]) if len(outputs[index]) == len(self.problems) else None,
-                choice.merged(findings[index]) if is_probe else None,
-            )
-            for index in range(m)
-        ]
-
-    def _probe(self, runs: ParameterSets, number: int) -> tuple[Terms, list[choice.Findings]]:
-        if runs.estimator.n > 1:
-            return choice.probe_many_members(runs)
-        is_long = self._rows * runs.problem.size.d > choice.MOST_OUTPUTS
-        # The series 1, 2, 4, 8, ... are enough to show that a constant is missing.
-        return choice.probe_one_member(runs, is_long, tests_constant=(number + 1).bit_count() == 1)
+        each_series = list(self.parameter_sets(values, estimator, seeds))
+        if estimator.purpose == "confirmation":
+            return self._confirmed(each_series)
+        if estimator.purpose != "likelihood":
+            return [self._probed([sets[[index]] for sets in each_series]) for index in range(len(values))]
+        if estimator.method == "single":
+            return self._of_paths(each_series)
+        return self._summed(each_series, self._filtered)
 
     def simulator_parameters(self, estimator: Estimator) -> Array:
-        return ~self.layout.mask(Traits(*estimator.traits).measurement_parameters)
+        return ~self.layout.mask(estimator.traits.measurement_parameters if self.reuses_paths(estimator) else ())
 
+    @np.errstate(all="ignore")
     def score(self, outputs: Array, values: Array, estimator: Estimator) -> Array:
+        """Where the density is not known exactly, the outputs count as impossible. Only true runs take draws."""
         rows, is_finite = np.full((len(values), self._rows), -np.inf), np.isfinite(outputs).all(axis=1)
         if is_finite.any():
-            parts = self._measured(outputs[is_finite], values[is_finite], estimator)
-            rows[is_finite] = np.hstack([deterministic.quick_terms(*part) for part in parts])
+            parts = self.measured(outputs[is_finite], values[is_finite], estimator)
+            rows[is_finite] = np.hstack([path_terms(*part).rows for part in parts])
         return self._blocks(rows)
 
+    @np.errstate(all="ignore")
+    def scored(self, runs: Sequence[Evaluation], values: Array, estimator: Estimator) -> list[Evaluation]:
+        parts = list(self.measured(np.array([run.outputs for run in runs]), values, estimator))
+        terms = [with_draws(*part, path_terms(*part)) for part in parts]
+        blocks, failures = self._blocks(np.hstack([one.rows for one in terms])), _first_failures(terms)
+        has_outputs = ~np.any([one.needs_fallback for one in terms], axis=0)
+        return [
+            Evaluation(own, run.simulations, failures.get(index, ""), run.outputs if has_outputs[index] else None)
+            for index, (run, own) in enumerate(zip(runs, blocks, strict=True))
+        ]
+
+    @np.errstate(all="ignore")
     def residuals(self, outputs: Array, values: Array, estimator: Estimator) -> Array | None:
-        if not Traits(*estimator.traits).is_gaussian:
+        if not self._has_gaussian_noise(estimator):
             return None
-        found = np.hstack([deterministic.residuals(*part) for part in self._measured(outputs, values, estimator)])
+        rng = generator(0, Stream.FIT)
+        found = np.hstack(
+            [
+                path_residuals(sets, paths, rng)[:, ~np.isnan(sets.series.values[sets.series.rows])]
+                for sets, paths in self.measured(outputs, values, estimator)
+            ]
+        )
         found[~np.isfinite(found).all(axis=1)] = np.nan
         return found
 
     def paths(self, outputs: Array, estimator: Estimator) -> list[Array] | None:
         """Each series' (m, K, d), if the outputs (m, M) hold them whole."""
-        if Traits(*estimator.traits).measured_states is not None:
+        if estimator.traits.measured_states is not None:
             return None
-        ends = np.cumsum([problem.size.cycles * problem.size.d for problem in self.problems])
+        ends = np.cumsum([len(series.times) * series.d for series in self.series])
+        return [part.reshape(len(outputs), -1, self.series[0].d) for part in np.split(outputs, ends[:-1], axis=1)]
+
+    def measured(self, outputs: Array, values: Array, estimator: Estimator) -> Iterator[tuple[ParameterSets, Measured]]:
+        """Each series' part of the outputs (m, M). The seeds are fixed, so that a score is the same at every call."""
+        each_series, m = self.parameter_sets(values, estimator, np.zeros(len(values))), len(values)
+        if (paths := self.paths(outputs, estimator)) is not None:
+            yield from ((sets, Measured.of(sets.series, path)) for sets, path in zip(each_series, paths, strict=True))
+            return
+        states, done = estimator.traits.measured_states or (), 0
+        for sets in each_series:
+            count = len(sets.series.rows)
+            part = outputs[:, done : (done := done + count * len(states))]
+            yield sets, Measured(part.reshape(m, count, len(states)), states)
+
+    def _has_gaussian_noise(self, estimator: Estimator) -> bool:
+        if declared := self.series[0].declared:
+            return all(isinstance(noise, GaussianNoise) for noise in declared.noise.by_name.values())
+        is_used = estimator.density == "recognised" or estimator.traits.likelihood_is_recognised
+        return estimator.density == "covariance" or (estimator.traits.has_gaussian_noise and is_used)
+
+    def _probed(self, each_series: list[ParameterSets]) -> Evaluation:
+        """For one set of parameters. The series 1, 2, 4, 8, ... stand for all, until the confirmation tries each."""
+        is_long = self._rows * self.series[0].d > MOST_OUTPUTS
+        runs = [
+            choice.probe_process_noise(one)
+            if one.estimator.purpose == "noise_probe"
+            else choice.probe_path(one, self.trial_values, is_long)
+            for number, one in enumerate(each_series, start=1)
+            if number.bit_count() == 1
+        ]
+        failure = next((run.failure for run in runs if run.failure), "")
+        findings = Findings(choice.merged_traits(runs), sum((run.findings.path_sums for run in runs), ()))
+        simulations = sum(run.simulations for run in runs)
+        return Evaluation(self._unscored, simulations, failure, findings=Findings() if failure else findings)
+
+    def _confirmed(self, each_series: list[ParameterSets]) -> list[Evaluation]:
+        terms, refuted = zip(*map(confirmation.confirmed, each_series), strict=True)
+        findings = Findings(refuted=next(filter(None, refuted), None))
+        blocks = np.add.reduceat(np.hstack([one.rows for one in terms]), self._block_starts, axis=1)
+        simulations = np.sum([one.simulations for one in terms], axis=0)
+        return [Evaluation(own, int(count), findings=findings) for own, count in zip(blocks, simulations, strict=True)]
+
+    def _of_paths(self, each_series: list[ParameterSets]) -> list[Evaluation]:
+        """Paths that can be reused are left to be scored later, all of a batch together."""
+        estimator, m = each_series[0].estimator, len(each_series[0])
+        measurement_parameters, reads = estimator.traits.measurement_parameters, ParameterReads()
+        is_scored_later = estimator.is_exact and self.reuses_paths(estimator)
+        simulations, kept, scored_now = np.zeros(m, dtype=int), [], []
+        failures, findings = dict[int, str](), Findings()
+        for sets in each_series:
+            stack = sets.stack(reads if is_scored_later and measurement_parameters else None)
+            if failures:
+                stack.end(list(failures))
+            paths = simulated(sets, stack)
+            if paths.is_random and estimator.traits.process_noise == "none":
+                findings = Findings(refuted=Shortcut.NO_PROCESS_NOISE)
+            elif stack.wrap_parameters and reads.by_simulator(stack.model, measurement_parameters):
+                findings = Findings(refuted=Shortcut.PATH_REUSE)
+            simulations, failures = simulations + paths.simulations, stack.failures | failures
+            states = estimator.traits.measured_states
+            kept.append(paths.states if states is None else Measured.of(sets.series, paths.states, states).values)
+            if not is_scored_later:
+                scored_now.append(_terms_of_running(sets, paths.states, stack.running))
+        blocks = np.tile(self._unscored, (m, 1))
+        has_outputs = np.full(m, estimator.is_exact)
+        if scored_now:
+            blocks, failures = (
+                self._blocks(np.hstack([one.rows for one in scored_now])),
+                _first_failures(scored_now) | failures,
+            )
+            has_outputs &= ~np.any([one.needs_fallback for one in scored_now], axis=0)
+        blocks[list(failures)], has_outputs[list(failures)] = -np.inf, False
+        outputs = np.hstack([part.reshape(m, -1) for part in kept])
         return [
-            part.reshape(len(outputs), -1, self.problems[0].size.d) for part in np.split(outputs, ends[:-1], axis=1)
+            Evaluation(
+                blocks[i], int(simulations[i]), failures.get(i, ""), outputs[i] if has_outputs[i] else None, findings
+            )
+            for i in range(m)
         ]
 
-    def _measured(
-        self, outputs: Array, values: Array, estimator: Estimator
-    ) -> Iterator[tuple[ParameterSets, Measured]]:
-        """With fixed seeds, so that a score is the same at every call."""
-        series, m = self.series(values, estimator, np.zeros(len(values))), len(values)
-        if (paths := self.paths(outputs, estimator)) is not None:
-            yield from ((runs, Measured.of(runs.problem, path)) for runs, path in zip(series, paths, strict=True))
-            return
-        states, done = Traits(*estimator.traits).measured_states or (), 0
-        for runs in series:
-            count = len(deterministic.rows_with_values(runs.problem))
-            part = outputs[:, done : (done := done + count * len(states))]
-            yield runs, Measured(part.reshape(m, count, len(states)), states)
+    def _summed(self, each_series: list[ParameterSets], terms_of: Callable[[ParameterSets], Terms]) -> list[Evaluation]:
+        """A set that one series rules out is not run for the later ones."""
+        m = len(each_series[0])
+        rows, simulations = np.full((m, self._rows), -np.inf), np.zeros(m, dtype=int)
+        failures: dict[int, str] = {}
+        left, done = np.arange(m), 0
+        for sets in each_series:
+            terms = terms_of(sets[left])
+            rows[left, done : (done := done + len(sets.series.times))] = terms.rows
+            simulations[left] += terms.simulations
+            failures |= {int(left[place]): failure for place, failure in terms.failures.items()}
+            if not len(left := left[np.isfinite(terms.rows).all(axis=1)]):
+                break
+        blocks = self._blocks(rows)
+        return [Evaluation(blocks[index], int(simulations[index]), failures.get(index, "")) for index in range(m)]
 
-    @functools.cached_property
-    def _takers(self) -> frozenset[str]:
-        assert self.problems[0].open_model
-        return frozenset(takers(self.problems[0].open_model, "parameters"))
+    def _filtered(self, sets: ParameterSets) -> Terms:
+        terms = _filtered(sets)
+        if sets.traits.process_noise == "start_only" and len(self.series) > 1:
+            # As a guided run does, so that the two can be compared after any number of rows.
+            terms.rows[:] = terms.rows.mean(axis=1, keepdims=True)
+        return terms
 
     @functools.cached_property
     def _rows(self) -> int:
-        return sum(len(problem.clock.times) for problem in self.problems)
+        return sum(len(series.times) for series in self.series)
+
+    @functools.cached_property
+    def _block_starts(self) -> Array:
+        if self._rows <= BLOCKS:
+            return np.arange(self._rows)
+        return np.unique(np.geomspace(1, self._rows + 1, BLOCKS, endpoint=False).astype(int)) - 1
+
+    @functools.cached_property
+    def _unscored(self) -> Array:
+        return np.full(len(self._block_starts), np.nan)
 
     def _blocks(self, rows: Array) -> Array:
-        """(m, blocks), from (m, rows). All are -inf where one is."""
-        count = rows.shape[1]
-        starts = np.unique(np.geomspace(1, count + 1, BLOCKS, endpoint=False).astype(int)) - 1
-        with np.errstate(over="ignore", invalid="ignore"):
-            blocks = np.add.reduceat(rows, np.arange(count) if count <= BLOCKS else starts, axis=1)
-            blocks[~np.isfinite(blocks.sum(axis=1))] = -np.inf
+        """(m, blocks), from (m, rows). All are -inf where one is not finite."""
+        blocks = np.add.reduceat(rows, self._block_starts, axis=1)
+        blocks[~np.isfinite(blocks.sum(axis=1))] = -np.inf
         return blocks
 
 
-def _joined(parts: list[Array | None]) -> Array | None:
-    known = [part for part in parts if part is not None]
-    return np.concatenate(known) if len(known) == len(parts) else None
+def _first_failures(terms: Sequence[Terms]) -> dict[int, str]:
+    """Each set's, from the terms of each series."""
+    return {index: failure for one in reversed(terms) for index, failure in one.failures.items()}
 
 
-def _single(runs: ParameterSets) -> tuple[Terms, list[Array | None]]:
-    """Also each run's outputs, if they give its likelihood at any parameters of the measurement."""
-    problem, traits = runs.problem, runs.traits
-    stack = runs.stack(watch=bool(traits.measurement_parameters))
-
-    def work(stack: Stack) -> tuple[Paths, Array, Measured, Terms]:
-        paths = simulated(runs, stack)
-        finished, measured = stack.running, Measured.of(problem, paths.states)
-        return paths, finished, measured, deterministic.by_rows(runs, stack, measured)
-
-    paths, finished, measured, terms = stack.run(work)
-    if paths.is_random and not traits.draws_in_vain:
-        terms = _filtered(runs.using(method="particles"))
-        return terms._replace(simulations=terms.simulations + paths.simulations), [None] * len(runs)
-    terms = deterministic.with_draws(runs, measured, terms)._replace(simulations=paths.simulations)
-
-    outputs: list[Array | None] = [None] * len(runs)
-    reads = choice.simulator_reads(stack, traits.measurement_parameters) if traits.measurement_parameters else set()
-    if runs.estimator.is_exact and reads.isdisjoint(traits.measurement_parameters):
-        sound = finished[~terms.unsettled[finished]]
-        kept = Measured.of(problem, paths.states[sound], traits.measured_states)
-        holds = np.ones(len(sound), dtype=bool)
-        if len(sound) and (traits.measured_states is not None or deterministic.can_take_all_rows(runs)):
-            holds = agree(deterministic.quick_terms(runs[sound], kept).sum(axis=1), terms.rows[sound].sum(axis=1))
-        for place in np.flatnonzero(holds):
-            whole = paths.states[sound[place]] if traits.measured_states is None else kept.values[place]
-            outputs[sound[place]] = whole.flatten()
-    return terms, outputs
+def _terms_of_running(sets: ParameterSets, paths: Array, running: Array) -> Terms:
+    """The terms of paths (m, K, d), with -inf for the sets that are no longer running."""
+    rows, needs_fallback = np.full(paths.shape[:2], -np.inf), np.zeros(len(sets), dtype=bool)
+    measured = Measured.of(sets.series, paths[running])
+    terms = with_draws(sets[running], measured, path_terms(sets[running], measured))
+    rows[running], needs_fallback[running] = terms.rows, terms.needs_fallback
+    failures = {int(running[place]): failure for place, failure in terms.failures.items()}
+    return Terms(rows, np.zeros(len(sets), dtype=int), failures, needs_fallback)
 
 
-def _filtered(runs: ParameterSets) -> Terms:
-    method = runs.estimator.method
+def _filtered(sets: ParameterSets) -> Terms:
+    method = sets.estimator.method
     if method == "kalman":
-        terms = runs.stack().run(lambda stack: kalman_terms(runs, stack))
-        return settled(runs, terms, lambda others: _filtered(others.using(method="particles")))
-    if method == "particles" and choice.is_stackable(runs.problem.model, runs.estimator):
-        guided = random_effects.guided if runs.traits.has_random_start_only else auxiliary.guided
-        terms = guided(runs) if runs.estimator.is_guided else particle.side_by_side(runs)
-        return settled(runs, terms, particle.one_by_one)
-    return particle.one_by_one(runs)
+        return with_fallback(sets, kalman_terms(sets), lambda others: _filtered(others.using(method="particles")))
+    if method == "particles" and particle.is_stackable(sets.series.model, sets.estimator):
+        guided = random_effects.guided if sets.traits.process_noise == "start_only" else auxiliary.guided
+        return with_fallback(
+            sets, (guided if sets.estimator.is_guided else particle.stacked)(sets), particle.one_by_one
+        )
+    return particle.one_by_one(sets)

@@ -1,150 +1,196 @@
 """Kalman's exact likelihood, for a model that is linear in its states and in its normal draws.
 
-Nothing is assumed of the model. In every row and for every set of parameters, its functions are called at chosen states
-and with chosen numbers in place of their draws: at the mean, far out along each axis of the state's Gaussian and of the
-noise, and at further points. The first give the coefficients, and the further ones show whether those tell all. So
-gaps, irregular times and inputs need no care, and the test is made where the states really are.
+In every row and for every set of parameters, `introspection/linearity.py` finds the linear form of each function and
+tests it. So gaps, irregular times and inputs need no care. The filter is in square-root form, with a covariance as
+`root.T @ root`, so states without noise need none either.
 
-The filter is in square-root form, with a covariance as `root.T @ root`, so states without noise need no care either.
+Measurement errors that are correlated in time are p further states, which follow an Ornstein-Uhlenbeck process.
 """
 
-import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, agree
-from ccdm_runner.introspection.stand_in_generators import ScriptedNormals
-from ccdm_runner.model.binding import moves_one_member
-from ccdm_runner.model.definition import Model, limits, restarts, start_time
-from ccdm_runner.model.gaussian_measurement import is_default
-from ccdm_runner.observation.stacked import LINEAR, LOG_ROOT_TWO_PI, ROUNDING, stated_log_density
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
+from ccdm_runner.introspection.comparison import log_likelihoods_agree
+from ccdm_runner.introspection.linearity import Gaussians, Lineariser
+from ccdm_runner.introspection.noise_recognition import LINEAR
+from ccdm_runner.model.definition import limits, start_time
+from ccdm_runner.noise.base import LOG_ROOT_TWO_PI
+from ccdm_runner.observation.stacked import declared_row, stated_log_density
 from ccdm_runner.propagation.stack import Stack
-
-#: In deviations. One state in 3 million lies further out on a given side.
-REACH = 5.0
-TEST_POINTS = 4
-# The points of this many calls differ, and then they repeat.
-DESIGNS = 8
-#: Beyond this many states, components or draws for a member, the points would outnumber a particle filter's.
-MOST_AXES = 200
-
-
-class Gaussians(NamedTuple):
-    #: (m, d), and (m, axes, d).
-    mean: Array
-    root: Array
 
 
 class KalmanRow(NamedTuple):
+    """Of the model's own states, before and after the row."""
+
     forecast: Gaussians
     filtered: Gaussians
     #: (m,)
     log_likelihood: Array
+    #: Of the values that are present, for a model with `observe` or `noise_covariance`.
+    predicted: Gaussians | None = None
+    #: (m, q): the innovations, whitened.
+    residuals: Array | None = None
 
 
-def may_be_linear(model: Model, d: int, p: int) -> bool:
-    declared = (model.integer_states, model.state_periods, model.observed_periods)
-    is_plain = restarts(model) and not moves_one_member(model.step) and all(one is None for one in declared)
-    return is_plain and max(d, p) <= MOST_AXES
-
-
-def kalman_terms(runs: ParameterSets, stack: Stack) -> Terms:
-    """A run in which the model fails, or is not linear, is unsettled."""
-    kalman, rows = Kalman(runs, stack), np.zeros((len(runs), len(runs.observed)))
-    for k, row in enumerate(kalman.rows(runs.problem.clock.times, runs.observed)):
+def kalman_terms(sets: ParameterSets) -> Terms:
+    """A set for which the model fails, or is not linear, needs another method."""
+    stack, series = sets.stack(), sets.series
+    kalman, rows = Kalman(sets, stack), np.zeros((len(sets), len(series.times)))
+    for k, row in enumerate(kalman.rows(series.times, series.values)):
         rows[:, k] = row.log_likelihood
-    unsettled = ~np.isin(np.arange(len(runs)), stack.running) | ~np.isfinite(rows).all(axis=1)
-    return Terms(rows, kalman.simulations, {}, unsettled)
+    needs_fallback = ~np.isin(np.arange(len(sets)), stack.running) | ~np.isfinite(rows).all(axis=1)
+    return Terms(rows, kalman.simulations, {}, needs_fallback)
 
 
 class Kalman:
-    def __init__(self, runs: ParameterSets, stack: Stack) -> None:
-        self._runs, self._stack, (_, _, self._d, self._p, _) = runs, stack, runs.problem.size
+    def __init__(self, sets: ParameterSets, stack: Stack) -> None:
+        self._sets, self._stack, self._d, self._p = sets, stack, sets.series.d, sets.series.p
         self._bounds = limits(stack.model, self._d)
-        self._rng, self._calls = ScriptedNormals(np.empty((0, 0)), runs.seed), 0
-        #: How many draws each function has been seen to make for a member.
-        self._draws = {"initial": self._d, "step": min(self._d, 1), "observe": self._p}
-        self.simulations = np.zeros(len(runs), dtype=int)
+        draws = {"initial": self._d, "step": min(self._d, 1), "observe": 0 if sets.series.declared else self._p}
+        self._linearisers = {name: Lineariser(count, sets.seed) for name, count in draws.items()}
+        self.simulations = np.zeros(len(sets), dtype=int)
 
     def rows(self, times: Array, observed: Array) -> Iterator[KalmanRow]:
         """It ends early once no set is left."""
         stack, previous = self._stack, start_time(self._stack.model, times)
-        state = _compressed(
-            self._image("initial", Gaussians(np.empty((stack.count, 0)), np.empty((stack.count, 0, 0))))
-        )
+        state, last_row_time = self._start(), -np.inf
         for time, row in zip(times.tolist(), observed, strict=True):
             if time > previous and len(stack.running):
-                state, previous = _compressed(self._image("step", state, previous, time)), time
+                state, previous = self._forecast(state, previous, time), time
             if not len(stack.running):
                 return
-            found = KalmanRow(state, state, np.zeros(stack.count))
-            if len(present := np.flatnonzero(~np.isnan(row))):
-                predicted = self._image("observe", state, time, wanted=present)
-                found = _updated(state, predicted, row[present])
-                stack.end(~np.isfinite(found.log_likelihood))
-                self._compare_with_stated(state, predicted, row, time)
+            if np.isnan(row).all():
+                yield KalmanRow(self._states_of(state), self._states_of(state), np.zeros(stack.count))
+                continue
+            if self._sets.series.declared:
+                found, state = self._update_with_declared_noise(state, row, time, time - last_row_time)
+            else:
+                found, state = self._update_with_observe(state, row, time)
+            stack.end(~np.isfinite(found.log_likelihood))
+            last_row_time = time
             yield found
-            state = found.filtered
 
-    def _image(self, name: str, state: Gaussians, *arguments: float, wanted: Array | None = None) -> Gaussians:
-        """The law of the function's result. Its root's first axes are those of the state's root."""
-        stack, axes, width = self._stack, state.root.shape[1], self._p if name == "observe" else self._d
-        self._calls += 1
-        while True:
-            design, steps = _design(axes + self._draws[name], self._calls % DESIGNS)
-            x = state.mean[:, None] + design[:, :axes] @ state.root
+    def _start(self) -> Gaussians:
+        m, stack = self._stack.count, self._stack
+        nothing = Gaussians(np.empty((m, 0)), np.empty((m, 0, 0)))
+        start = self._image("initial", lambda x, rng: stack("initial", x, width=self._d, rng=rng), nothing)
+        errors = self._p * self._sets.series.has_correlated_errors
+        return _compressed(_side_by_side(start, Gaussians(np.zeros((m, errors)), np.zeros((m, 0, errors)))))
+
+    def _forecast(self, state: Gaussians, t0: float, t1: float) -> Gaussians:
+        def step(x: Array, rng: Generator) -> Array:
+            self.simulations[self._stack.running] += x.shape[1]
+            return self._stack("step", x, t0, t1, width=self._d, rng=rng)
+
+        moved = self._image("step", step, self._states_of(state))
+        return _compressed(_side_by_side(moved, _columns(state, slice(self._d, None))))
+
+    def _update_with_observe(self, state: Gaussians, row: Array, time: float) -> tuple[KalmanRow, Gaussians]:
+        present = np.flatnonzero(~np.isnan(row))
+        predicted = self._image(
+            "observe", lambda x, rng: self._stack("observe", x, time, width=self._p, wanted=present, rng=rng), state
+        )
+        filtered, residuals, log_likelihood = _updated(state, predicted, row[present])
+        if self._sets.estimator.density == "stated":
+            self._compare_with_stated(state, predicted, row, time)
+        return KalmanRow(state, filtered, log_likelihood, predicted, residuals), filtered
+
+    def _update_with_declared_noise(
+        self, state: Gaussians, row: Array, time: float, lag: float
+    ) -> tuple[KalmanRow, Gaussians]:
+        """The row says that each standardised residual, which must be linear in the states, equals its error."""
+        stack, is_present, m = self._stack, ~np.isnan(row), self._stack.count
+        log_scales, correlations = np.zeros(m), np.zeros((m, self._p))
+
+        def residuals_at(x: Array, rng: Generator) -> Array:
+            distribution = declared_row(stack, x, is_present, time)
+            scales = distribution.log_scales(row)[..., is_present].sum(axis=-1)
+            is_possible = np.isfinite(distribution.log_densities(row)).all(axis=(1, 2))
+            stack.end(~(distribution.is_gaussian & is_possible & (np.ptp(scales, axis=1) < LINEAR)))
+            log_scales[:], correlations[:] = scales[:, 0], distribution.correlations(np.full(self._p, lag))[:, 0]
+            return distribution.standardised(row)[..., is_present]
+
+        residuals = self._image("observe", residuals_at, forecast := self._states_of(state))
+        if self._sets.series.has_correlated_errors:
+            state = _with_decayed_errors(state, self._d, np.nan_to_num(correlations))
+            errors = _columns(state, self._d + np.flatnonzero(is_present))
+        else:
+            q, axes = int(is_present.sum()), state.root.shape[1]
+            errors = Gaussians(np.zeros((m, q)), np.tile(np.eye(axes + q, q, -axes), (m, 1, 1)))
+        mismatch = Gaussians(errors.mean - residuals.mean, errors.root - _padded(residuals.root, errors.root.shape[1]))
+        filtered, innovations, log_likelihood = _updated(state, mismatch, np.zeros(mismatch.mean.shape[1]))
+        return KalmanRow(forecast, self._states_of(filtered), log_likelihood - log_scales, None, innovations), filtered
+
+    def _states_of(self, state: Gaussians) -> Gaussians:
+        return _columns(state, slice(self._d))
+
+    def _image(self, name: str, function: Callable[[Array, Generator], Array], state: Gaussians) -> Gaussians:
+        """The distribution of the function's result. Sets for which it is not linear within the bounds are ended."""
+
+        def within_bounds(x: Array) -> Any:
+            return ((x >= self._bounds[0]) & (x <= self._bounds[1])).all(axis=(1, 2)) if self._bounds else np.True_
+
+        def guarded(x: Array, rng: Generator) -> Array:
             if self._bounds and name != "initial":
-                stack.end(~((x >= self._bounds[0]) & (x <= self._bounds[1])).all(axis=(1, 2)))
-            self._rng.script, self._rng.most_used = design[:, axes:], 0
-            self.simulations[stack.running] += len(design) * (name == "step")
-            result = stack(name, x, *arguments, width=width, wanted=wanted, rng=self._rng)
-            if not self._draws[name] < self._rng.most_used <= MOST_AXES:
-                break
-            self._draws[name] = self._rng.most_used
-        mean, changes = result[:, 0], result[:, 1:] - result[:, :1]
-        root, tested = changes[:, :-TEST_POINTS] / steps[:, None], changes[:, -TEST_POINTS:]
-        allowed = LINEAR * np.sqrt(np.einsum("mad,mad->md", root, root)) + ROUNDING * len(design) * np.abs(mean)
-        is_linear = (np.abs(design[-TEST_POINTS:] @ root - tested) <= allowed[:, None]).all(axis=(1, 2))
-        if stack.random_functions or self._rng.most_used > MOST_AXES:
-            is_linear[:] = False
-        if self._bounds and name != "observe":
-            is_linear &= ((result >= self._bounds[0]) & (result <= self._bounds[1])).all(axis=(1, 2))
+                self._stack.end(~within_bounds(x))
+            return function(x, rng)
+
+        image = self._linearisers[name].image(guarded, state)
+        is_linear = image.is_linear if name == "observe" else image.is_linear & within_bounds(image.results)
         if not is_linear.all():
-            stack.end(~is_linear)
-            mean[~is_linear], root[~is_linear] = 0, 0
-        return Gaussians(mean, root)
+            self._stack.end(~is_linear)
+        return image.result
 
     def _compare_with_stated(self, state: Gaussians, predicted: Gaussians, row: Array, time: float) -> None:
         """A model's own `log_likelihood` comes first, so it must be the density that `observe` has shown."""
         stack, axes = self._stack, state.root.shape[1]
-        if not self._runs.estimator.stated or is_default(stack.model.log_likelihood):
-            return
-        points = _design(axes, self._calls % DESIGNS)[0][-TEST_POINTS:]
+        points = self._linearisers["observe"].test_points(axes)
         x = state.mean[:, None] + points @ state.root
         stated = stated_log_density(stack, x if self._bounds is None else x.clip(*self._bounds), row, time)
         errors = row[~np.isnan(row)] - predicted.mean[:, None] - points @ predicted.root[:, :axes]
         noise = _triangular(predicted.root[:, axes:], errors.shape[2])
-        stack.end(~agree(stated, _whitened(noise, errors)[1]).all(axis=1))
+        stack.end(~log_likelihoods_agree(stated, _whitened(noise, errors)[1]).all(axis=1))
 
 
-@functools.lru_cache(maxsize=256)
-def _design(axes: int, number: int) -> tuple[Array, Array]:
-    """The points (1 + axes + TEST_POINTS, axes) in deviations, and the step (axes,) along each axis."""
-    rng = np.random.default_rng(number)
-    steps, far = REACH * rng.choice([-1.0, 1.0], (2, axes))
-    return np.vstack([np.zeros(axes), np.diag(steps), far, -far, rng.standard_normal((TEST_POINTS - 2, axes))]), steps
+def whitened(distribution: Gaussians, values: Array) -> Array:
+    """Values (m, n, q) as scores that are independent and standard normal if they follow the distribution."""
+    return _whitened(_compressed(distribution).root, values - distribution.mean[:, None])[0]
+
+
+def _columns(distribution: Gaussians, columns: Array | slice) -> Gaussians:
+    return Gaussians(distribution.mean[:, columns], distribution.root[..., columns])
+
+
+def _padded(root: Array, axes: int) -> Array:
+    """A root (m, fewer axes, d), with zeros along the further axes."""
+    return np.concatenate([root, np.zeros((len(root), axes - root.shape[1], root.shape[2]))], axis=1)
+
+
+def _side_by_side(first: Gaussians, second: Gaussians) -> Gaussians:
+    """The joint distribution of two whose roots share their first axes."""
+    if not second.mean.shape[1]:
+        return first
+    axes = max(first.root.shape[1], second.root.shape[1])
+    roots = [_padded(one.root, axes) for one in (first, second)]
+    return Gaussians(np.hstack([first.mean, second.mean]), np.concatenate(roots, axis=2))
+
+
+def _with_decayed_errors(state: Gaussians, d: int, correlations: Array) -> Gaussians:
+    """The state after its errors have kept these shares (m, p) of themselves, and gained new noise on further axes."""
+    kept, p = np.hstack([np.ones((len(correlations), d)), correlations]), correlations.shape[1]
+    fresh = np.sqrt(1 - correlations**2)[..., None] * np.eye(p, d + p, d)
+    return Gaussians(state.mean * kept, np.concatenate([state.root * kept[:, None], fresh], axis=1))
 
 
 def _triangular(root: Array, size: int) -> Array:
     """(m, size, size), upper triangular, with the same covariance as a root (m, axes, size)."""
     if size == 1:
         return np.sqrt(np.einsum("mad,mad->md", root, root))[:, None]
-    if (lacking := size - root.shape[1]) > 0:
-        root = np.concatenate([root, np.zeros((len(root), lacking, size))], axis=1)
-    return np.asarray(np.linalg.qr(root, mode="r"))
+    return np.asarray(np.linalg.qr(_padded(root, max(size, root.shape[1])), mode="r"))
 
 
 def _compressed(state: Gaussians) -> Gaussians:
@@ -161,12 +207,18 @@ def _whitened(root: Array, errors: Array) -> tuple[Array, Array]:
     return scores, log_peak[:, None] - 0.5 * np.einsum("mnq,mnq->mn", scores, scores)
 
 
-def _updated(state: Gaussians, predicted: Gaussians, values: Array) -> KalmanRow:
-    """The array algorithm: one triangular root of the row and the state together holds the gain and the new root."""
+def _updated(state: Gaussians, predicted: Gaussians, values: Array) -> tuple[Gaussians, Array, Array]:
+    """The filtered state, the whitened innovations (m, q) and the row's log-likelihood (m,).
+
+    This is the array algorithm: one triangular root of the row and the state together holds the gain and the new root.
+    """
     (m, axes, q), d = predicted.root.shape, state.mean.shape[1]
     joint = np.zeros((m, axes, q + d))
-    joint[:, :, :q], joint[:, :d, q:] = predicted.root, state.root
+    joint[:, :, :q], joint[:, : state.root.shape[1], q:] = predicted.root, state.root
     joint = _triangular(joint, q + d)
     scores, log_likelihood = _whitened(joint[:, :q, :q], (values - predicted.mean)[:, None])
-    filtered = Gaussians(state.mean + (scores @ joint[:, :q, q:])[:, 0], joint[:, q:, q:])
-    return KalmanRow(state, filtered, log_likelihood[:, 0])
+    return (
+        Gaussians(state.mean + (scores @ joint[:, :q, q:])[:, 0], joint[:, q:, q:]),
+        scores[:, 0],
+        log_likelihood[:, 0],
+    )

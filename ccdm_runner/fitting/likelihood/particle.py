@@ -10,15 +10,20 @@ from ccdm_runner.errors import Diverged, InputError, MissingInput, ModelError
 from ccdm_runner.estimation import estimate
 from ccdm_runner.filters.bootstrap import Bootstrap, StackedBootstrap
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, admitted, intervals, usable
-from ccdm_runner.introspection.stand_in_generators import ScriptedNormals, Stratified
+from ccdm_runner.fitting.estimator import Estimator
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms, admitted, usable
+from ccdm_runner.introspection.traits import ModelTraits
 from ccdm_runner.loop.collectors import FinishedCycle
 from ccdm_runner.loop.cycle import Cycle
 from ccdm_runner.loop.history import Record
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.model.binding import moves_one_member
+from ccdm_runner.model.correlated_errors import updated_errors
 from ccdm_runner.model.definition import Model, restarts
 from ccdm_runner.model.domain import Domain
+from ccdm_runner.observation.stacked import declared_row, stacked_draws
+from ccdm_runner.propagation.member_generators import ScriptedNormals, Stratified
+from ccdm_runner.propagation.rare_noise import oversampling_tails
 from ccdm_runner.propagation.stack import Stack
 
 # Noise that is learned from M draws adds a variance of 2K / M to the log-likelihood of K rows: 0.02 at 200 particles.
@@ -33,26 +38,26 @@ class _ImpossibleRow(Diverged):
     """No member could have given a row. That is an answer, and no failure, so it has no message."""
 
 
-def noise_draws(runs: ParameterSets) -> int:
-    return max(FEWEST_NOISE_DRAWS, int(NOISE_DRAWS_PER_PARTICLE_AND_ROW * runs.estimator.n * len(runs.observed)))
+def noise_draws(sets: ParameterSets) -> int:
+    return max(FEWEST_NOISE_DRAWS, int(NOISE_DRAWS_PER_PARTICLE_AND_ROW * sets.estimator.n * len(sets.series.values)))
 
 
-def one_by_one(runs: ParameterSets, watcher: Watcher | None = None) -> Terms:
+def one_by_one(sets: ParameterSets, watcher: Watcher | None = None) -> Terms:
     """The plain way, which suits every model: with the bootstrap filter, or for the method `filter` the problem's."""
-    rows, simulations = np.full((len(runs), len(runs.observed)), -np.inf), np.zeros(len(runs), dtype=int)
+    rows, simulations = np.full((len(sets), len(sets.series.values)), -np.inf), np.zeros(len(sets), dtype=int)
     failures = {}
-    for index in range(len(runs)):
-        problem = runs.problem_at(index)
-        filter = problem.loop.filter if runs.estimator.method == "filter" else Bootstrap(0, noise_draws(runs))
+    for index in range(len(sets)):
+        problem = sets.problem_at(index)
+        filter = problem.loop.filter if sets.estimator.method == "filter" else Bootstrap(0, noise_draws(sets))
         loop = dataclasses.replace(problem.loop, filter=filter, diagnostics=False)
         terms, stopped_by = _terms_of(dataclasses.replace(problem, loop=loop), watcher)
         begun = len(terms) + bool(stopped_by and not isinstance(stopped_by, _ImpossibleRow))
-        simulations[index] = problem.n * intervals(problem, begun)
+        simulations[index] = problem.n * sets.series.intervals(begun)
         if not stopped_by:
             rows[index] = terms
         elif str(stopped_by):
             failures[index] = str(stopped_by)
-    return Terms(rows, simulations, failures, np.zeros(len(runs), dtype=bool))
+    return Terms(rows, simulations, failures, np.zeros(len(sets), dtype=bool))
 
 
 def _terms_of(problem: Problem, watcher: Watcher | None) -> tuple[list[Array], Exception | None]:
@@ -82,76 +87,116 @@ def can_be_stacked(model: Model) -> bool:
     return restarts(model) and not moves_one_member(model.step) and model.state_periods is None
 
 
-def side_by_side(runs: ParameterSets, filter: Filter | None = None, normals: Array | None = None) -> Terms:
-    """`stacked`, on a stack of its own."""
-    return runs.stack().run(lambda stack: stacked(runs, stack, None, filter, normals))
+def is_stackable(model: Model, estimator: Estimator) -> bool:
+    """Whether a particle filter's runs can go side by side, which needs an exact density of a row."""
+    return can_be_stacked(model) and estimator.density != "draws"
+
+
+def oversamples_tails(traits: ModelTraits) -> bool:
+    """Whether stacked filters draw rare process noise on purpose. Each draw must then belong to a known member."""
+    return traits.process_noise == "rare" and traits.takes_arrays("step")
 
 
 def stacked(
-    runs: ParameterSets,
-    stack: Stack,
-    watcher: Watcher | None = None,
+    sets: ParameterSets,
     filter: Filter | None = None,
     normals: Array | None = None,
+    watcher: Watcher | None = None,
+    stack: Stack | None = None,
 ) -> Terms:
     """Filters side by side, by default bootstrap ones. `normals` (m, n, k) take the place of the draws of `initial`.
 
-    A run in which the model fails is unsettled: the plain way mends its members.
+    A set for which the model fails needs a fallback, since only the plain way replaces members that fail.
     """
-    m, problem = len(runs), runs.problem
-    model = _StackedModel(runs, stack, normals)
-    filter = filter or StackedBootstrap(m, resamples=not runs.traits.has_random_start_only)
+    m, problem, stack = len(sets), sets.series.problem, stack or sets.stack()
+    model = _StackedModel(sets, stack, normals)
+    filter = filter or StackedBootstrap(m, resamples=sets.traits.process_noise != "start_only")
     loop = dataclasses.replace(
-        problem.loop, model=model.as_model(), filter=filter, seed=runs.seed, screen=False, diagnostics=False
+        problem.loop, model=model.as_model(), filter=filter, seed=sets.seed, screen=False, diagnostics=False
     )
-    terms, stopped_by = _terms_of(dataclasses.replace(problem, loop=loop, n=m * runs.estimator.n), watcher)
-    rows = np.full((m, len(runs.observed)), -np.inf)
+    terms, stopped_by = _terms_of(dataclasses.replace(problem, loop=loop, n=m * sets.estimator.n), watcher)
+    rows = np.full((m, len(sets.series.values)), -np.inf)
     if not stopped_by:
         rows[stack.running] = np.transpose([np.broadcast_to(term, m) for term in terms])[stack.running]
-    unsettled = np.isin(np.arange(m), list(stack.failures)) | bool(str(stopped_by or ""))
-    return Terms(rows, model.simulations, {}, unsettled)
+    needs_fallback = np.isin(np.arange(m), list(stack.failures)) | bool(str(stopped_by or ""))
+    return Terms(rows, model.simulations, {}, needs_fallback)
+
+
+def stacked_generator(sets: ParameterSets) -> Generator:
+    """It spreads the draws evenly over the particles, if the model's functions are known to take all at once."""
+    rng = generator(sets.seed, Stream.FORECAST)
+    return Stratified(rng.bit_generator) if sets.traits.array_shape_of else rng
 
 
 class _StackedModel:
-    """The stack as one model of m n members, which neither fails nor leaves the domain."""
+    """The stack as one model of m n members, which neither fails nor leaves the domain.
 
-    def __init__(self, runs: ParameterSets, stack: Stack, normals: Array | None) -> None:
-        self._runs, self._stack, self._normals, self._d = runs, stack, normals, runs.problem.size.d
-        self._domain = Domain.of(runs.problem.model, self._d)
-        self._rng = Stratified(generator(runs.seed, Stream.FORECAST).bit_generator)
-        self.simulations = np.zeros(len(runs), dtype=int)
+    After its d states, a member may carry its p last standardised errors, if those are correlated in time. Last, it may
+    carry the log weight that makes up for the oversampled tails of its draws since the last row with values.
+    """
+
+    def __init__(self, sets: ParameterSets, stack: Stack, normals: Array | None) -> None:
+        self._sets, self._stack, self._normals, series = sets, stack, normals, sets.series
+        self._d, self._domain, self._rng = series.d, Domain.of(series.model, series.d), stacked_generator(sets)
+        self._errors = slice(series.d, series.d + series.p * series.has_correlated_errors)
+        self._has_weight = oversamples_tails(sets.traits)
+        self._width = self._errors.stop + self._has_weight
+        #: For the time of each row with values, its place among those rows.
+        self._places = {time: place for place, time in enumerate(series.times[series.rows].tolist())}
+        self.simulations = np.zeros(len(sets), dtype=int)
 
     def as_model(self) -> Model:
-        t0 = self._runs.problem.model.t0
+        t0 = self._sets.series.model.t0
         return Model(self._initial, self._step, self._observe, t0, log_likelihood=self._log_density, batches=1)
 
     def _initial(self, n: int, rng: Generator) -> Array:
         stack = self._stack
         if self._normals is None:
-            nothing = np.empty((stack.count, self._runs.estimator.n, 0))
-            return self._settled(stack("initial", nothing, width=self._d, rng=self._rng))
-        scripted = ScriptedNormals(self._normals[0], self._runs.seed)
-        members = stack("initial", self._normals, width=self._d, rng=scripted)
-        if scripted.most_used > self._normals.shape[2]:
-            stack.end(stack.running, "The start took more normal draws than were chosen.")
-        return self._settled(members)
+            members = stack("initial", np.empty((stack.count, self._sets.estimator.n, 0)), width=self._d, rng=self._rng)
+        else:
+            scripted = ScriptedNormals(self._normals[0], self._sets.seed)
+            members = stack("initial", self._normals, width=self._d, rng=scripted)
+            if scripted.most_used > self._normals.shape[2]:
+                stack.end(stack.running, "The start took more normal draws than were chosen.")
+        return self._joined(members, np.zeros((*members.shape[:2], self._width)))
 
-    def _step(self, x: Array, t0: float, t1: float, rng: Generator) -> Array:
-        x = x.reshape(self._stack.count, -1, self._d)
-        self.simulations[self._stack.running] += x.shape[1]
-        return self._settled(self._stack("step", x, t0, t1, width=self._d, rng=self._rng))
+    def _step(self, members: Array, t0: float, t1: float, rng: Generator) -> Array:
+        stack, series = self._stack, self._sets.series
+        members = members.reshape(stack.count, -1, self._width)
+        x = members[..., : self._d]
+        self.simulations[stack.running] += x.shape[1]
+        if series.has_correlated_errors and t0 in self._places:
+            row = series.values[series.rows[self._places[t0]]]
+            residuals = declared_row(stack, x, ~np.isnan(row), t0).standardised(row)
+            members[..., self._errors] = updated_errors(residuals, members[..., self._errors])
+        if not self._has_weight:
+            return self._joined(stack("step", x, t0, t1, width=self._d, rng=self._rng), members)
+        moved = stack("step", x, t0, t1, width=self._d + 1, rng=self._rng, through=oversampling_tails)
+        members[..., -1] = np.nan_to_num(moved[..., -1]) + (0 if t0 in self._places else members[..., -1])
+        return self._joined(moved[..., :-1], members)
 
-    def _observe(self, x: Array, time: float, rng: Generator) -> Array:
-        p = self._runs.problem.size.p
-        return self._stack("observe", x.reshape(self._stack.count, -1, self._d), time, width=p, rng=rng).reshape(-1, p)
+    def _joined(self, states: Array, members: Array) -> Array:
+        """The new states in the domain, with whatever else the members carry, as rows (m n, width)."""
+        states = admitted(self._domain, usable(self._stack, states, "Members failed."), lambda: self._rng)[0]
+        whole = states if self._width == self._d else np.concatenate([states, members[..., self._d :]], axis=2)
+        return whole.reshape(-1, self._width)
 
-    def _settled(self, members: Array) -> Array:
-        members = usable(self._stack, members, "Members failed.")
-        return admitted(self._domain, members, self._rng)[0].reshape(-1, self._d)
+    def _observe(self, members: Array, time: float, rng: Generator) -> Array:
+        x, p = members.reshape(self._stack.count, -1, self._width)[..., : self._d], self._sets.series.p
+        return stacked_draws(self._stack, x, p, time, rng).reshape(-1, p)
 
-    def _log_density(self, x: Array, row: Array, time: float) -> Array:
-        stack, x = self._stack, x.reshape(self._stack.count, -1, self._d)
-        result = self._runs.log_density(stack, x, row, time)
+    def _log_density(self, members: Array, row: Array, time: float) -> Array:
+        stack, series = self._stack, self._sets.series
+        members = members.reshape(stack.count, -1, self._width)
+        x = members[..., : self._d]
+        if series.has_correlated_errors:
+            lags = series.last_values[1][self._places[time]]
+            distribution = declared_row(stack, x, ~np.isnan(row), time).after(members[..., self._errors], lags)
+            result = distribution.log_densities(row).sum(axis=-1)
+        else:
+            result = self._sets.log_density(stack, x, row, time)
+        if self._has_weight:
+            result += members[..., -1]
         if not np.isfinite(largest := result.max(axis=1)).all():
             stack.end(np.isnan(largest), "The density is not known.")
             stack.end(largest == -np.inf)

@@ -15,8 +15,8 @@ from ccdm_runner.arrays import Array, Generator, Stream, generator
 from ccdm_runner.filters.protocol import Memory, Update
 from ccdm_runner.fitting.likelihood import particle
 from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
-from ccdm_runner.introspection.stand_in_generators import ScriptedNormals, Stratified
 from ccdm_runner.observation.row import Observation
+from ccdm_runner.propagation.member_generators import ScriptedNormals, Stratified
 from ccdm_runner.weights import clipped
 
 MOST_EFFECTS, MOST_PILOTS = 8, 12
@@ -30,7 +30,7 @@ def final_draws(n: int) -> int:
 
 
 class _Proposal(NamedTuple):
-    """For each of m runs, a logistic law of k normal draws: its mean (m, 1, k) and covariance (m, k, k).
+    """For each of m sets, a logistic law of k normal draws: its mean (m, 1, k) and covariance (m, k, k).
 
     Its tails are heavier than the prior's, so every weight is bounded.
     """
@@ -57,32 +57,32 @@ class _Proposal(NamedTuple):
         return _Proposal(mean, scatter + share * self.covariance + move.mT @ move)
 
 
-def guided(runs: ParameterSets) -> Terms:
+def guided(sets: ParameterSets) -> Terms:
     """A run's total is spread evenly over its rows, since the proposal suits only all of them together."""
-    m, rng = len(runs), ScriptedNormals(np.empty((1, 0)))
-    runs.stack().run(lambda stack: stack("initial", np.empty((m, 3, 0)), width=runs.problem.size.d, rng=rng))
+    m, rng = len(sets), ScriptedNormals(np.empty((1, 0)))
+    sets.stack()("initial", np.empty((m, 3, 0)), width=sets.series.d, rng=rng)
     if not 0 < (k := rng.most_used) <= MOST_EFFECTS:
-        return particle.side_by_side(runs)
-    points, n = Stratified(generator(runs.seed, Stream.FIT, 4).bit_generator), final_draws(runs.estimator.n)
+        return particle.stacked(sets)
+    points, n = Stratified(generator(sets.seed, Stream.FIT, 4).bit_generator), final_draws(sets.estimator.n)
     proposal, spent = _adapted(
-        runs.independent(), k, max(n // 2, 2 ** math.ceil(math.log2(DRAWS_PER_EFFECT * k))), points
+        sets.independent(), k, max(n // 2, 2 ** math.ceil(math.log2(DRAWS_PER_EFFECT * k))), points
     )
     draws, log_ratios = proposal.draw(n, points)
-    terms, log_likelihoods = _at(runs, draws)
+    terms, log_likelihoods = _at(sets, draws)
     totals = np.logaddexp.reduce(log_ratios + log_likelihoods, axis=1, keepdims=True) - math.log(n)
     return terms._replace(
-        rows=np.tile(totals / len(runs.observed), len(runs.observed)), simulations=spent + terms.simulations
+        rows=np.tile(totals / len(sets.series.values), len(sets.series.values)), simulations=spent + terms.simulations
     )
 
 
-def _adapted(runs: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Proposal, Array]:
+def _adapted(sets: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Proposal, Array]:
     """Pilots of n draws go on for each run until its weights need no clipping. Also counts its simulations."""
-    m = len(runs)
+    m = len(sets)
     means, covariances, spent = np.zeros((m, 1, k)), np.tile(np.eye(k), (m, 1, 1)), np.zeros(m, dtype=int)
     left = np.arange(m)
     for _ in range(MOST_PILOTS):
         draws, log_ratios = (proposal := _Proposal(means[left], covariances[left])).draw(n, rng)
-        terms, log_likelihoods = _at(runs[left], draws)
+        terms, log_likelihoods = _at(sets[left], draws)
         weights, was_clipped = clipped(log_ratios + log_likelihoods, round(KEPT_SHARE * n))
         means[left], covariances[left] = proposal.refitted(draws, weights, was_clipped)
         spent[left] += terms.simulations
@@ -91,10 +91,10 @@ def _adapted(runs: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Pro
     return _Proposal(means, covariances), spent
 
 
-def _at(runs: ParameterSets, normals: Array) -> tuple[Terms, Array]:
+def _at(sets: ParameterSets, normals: Array) -> tuple[Terms, Array]:
     """Also the log-likelihood (m, n) of each start, from its normal draws (m, n, k)."""
     filter = _Totals(np.zeros(normals.shape[:2]))
-    terms = particle.side_by_side(runs.using(n=normals.shape[1]), filter, normals)
+    terms = particle.stacked(sets.using(n=normals.shape[1]), filter, normals)
     return terms, np.where(np.isfinite(terms.rows).all(axis=1, keepdims=True), filter.totals, -np.inf)
 
 

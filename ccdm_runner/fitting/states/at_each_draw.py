@@ -15,20 +15,24 @@ from ccdm_runner.errors import Diverged, MissingInput, ModelError
 from ccdm_runner.estimation import Outputs, estimate
 from ccdm_runner.filters.protocol import WEIGHTS
 from ccdm_runner.fitting.likelihood import particle
-from ccdm_runner.fitting.likelihood.kalman import Gaussians, Kalman
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, intervals
+from ccdm_runner.fitting.likelihood.deterministic import declared_along, given_last_values
+from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries, last_values_before
+from ccdm_runner.fitting.likelihood.kalman import Kalman
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets
 from ccdm_runner.fitting.likelihood.paths import simulated
 from ccdm_runner.introspection.audit import audit
+from ccdm_runner.introspection.linearity import Gaussians
 from ccdm_runner.loop import collectors
 from ccdm_runner.loop.collectors import FinishedCycle
 from ccdm_runner.loop.cycle import Cycle
 from ccdm_runner.loop.history import Record
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.model.definition import limits, restarts, start_time
+from ccdm_runner.observation.stacked import declared_around, stacked_draws
 from ccdm_runner.propagation.forecast import draw_start
 from ccdm_runner.propagation.stack import Stack
 from ccdm_runner.support.threads import on_threads
-from ccdm_runner.weights import equally_weighted, resample_each_in_order
+from ccdm_runner.weights import equally_weighted, normalised_each, resample_each_in_order
 
 MOST_MEMBERS = 1000
 
@@ -50,101 +54,105 @@ class Chunk(NamedTuple):
     simulations: int
 
 
-def of_paths(runs: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
+def of_paths(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
     """Where the parameters fix the path, which is then its own smoothed one. `stored` (m, K, d) need no run."""
-    problem, rng = runs.problem, generator(runs.seed, Stream.FIT, 0)
-    times = _with_forecast(problem, wanted).clock.times
-
-    def work(stack: Stack) -> Chunk:
-        simulations = 0
-        if stored is None:
-            states, simulations = (paths := simulated(runs, stack, times)).states, int(paths.simulations.sum())
-        elif wanted.forecast:
-            later = simulated(runs, stack, times[-wanted.forecast :], (float(problem.clock.times[-1]), stored[:, -1]))
-            states, simulations = np.concatenate([stored, later.states], axis=1), int(later.simulations.sum())
-        else:
-            states = stored
-        predicted = [
-            stack("observe", np.repeat(states[:, k, None], kept, axis=1), time, width=problem.size.p, rng=rng)
-            for k, time in enumerate(times.tolist())
-        ]
-        draws = zip(states[:, :, None], np.stack(predicted, axis=1), strict=True)
-        return Chunk([stack.failures.get(index) or Members(*draw) for index, draw in enumerate(draws)], simulations)
-
-    return runs.stack().run(work)
+    series, stack, simulations = _with_forecast(sets.series, wanted), sets.stack(), 0
+    if stored is None:
+        states, simulations = (paths := simulated(sets, stack, series.times)).states, int(paths.simulations.sum())
+    elif wanted.forecast:
+        start = float(sets.series.times[-1]), stored[:, -1]
+        later = simulated(sets, stack, series.times[-wanted.forecast :], start)
+        states, simulations = np.concatenate([stored, later.states], axis=1), int(later.simulations.sum())
+    else:
+        states = stored
+    predicted = _predicted_along(sets, series, stack, states, kept)
+    draws = zip(states[:, :, None], predicted, strict=True)
+    return Chunk([stack.failures.get(index) or Members(*draw) for index, draw in enumerate(draws)], simulations)
 
 
-def of_kalman(runs: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
-    whole, rng = _with_forecast(runs.problem, wanted), generator(runs.seed, Stream.FIT, 0)
-    assert whole.series
-    times, observed, bounds = whole.clock.times, whole.series.values, limits(whole.model, whole.size.d)
+def _predicted_along(sets: ParameterSets, series: FittedSeries, stack: Stack, paths: Array, kept: int) -> Array:
+    """Observations (m, rows, kept, p) of paths (m, rows, d). Correlated errors start from the last residual."""
+    rng, times = generator(sets.seed, Stream.FIT, 0), series.times
+    if series.declared:
+        # Whether the measurement changes with time was found out only for the rows that have values.
+        by_rows = sets.using(traits=dataclasses.replace(sets.traits, is_time_invariant=False))
+        mean = declared_along(by_rows, stack, paths, times, np.zeros(series.values.shape))
+        distribution = declared_around(stack, mean, lambda name: series.noise_input(name, times))
+        if series.has_correlated_errors:
+            distribution = given_last_values(distribution, series.values, *last_values_before(times, series.values))
+        return np.stack([distribution.draw(rng) for _ in range(kept)], axis=2)
+    rows = enumerate(times.tolist())
+    draws = [stacked_draws(stack, np.repeat(paths[:, k, None], kept, axis=1), series.p, time, rng) for k, time in rows]
+    return np.stack(draws, axis=1)
 
-    def drawn(law: Gaussians) -> Array:
-        members = law.mean[:, None] + rng.standard_normal((len(runs), kept, law.root.shape[1])) @ law.root
+
+def of_kalman(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
+    series, rng = _with_forecast(sets.series, wanted), generator(sets.seed, Stream.FIT, 0)
+    bounds = limits(series.model, series.d)
+
+    def drawn(distribution: Gaussians) -> Array:
+        members = distribution.draw(kept, rng)
         return members if bounds is None else members.clip(*bounds)
 
     def work(stack: Stack, keep: Callable[[Array, Array, float], None]) -> int:
-        kalman = Kalman(runs, stack)
-        for row, time in zip(kalman.rows(times, observed), times.tolist(), strict=False):
+        kalman = Kalman(sets, stack)
+        for row, time in zip(kalman.rows(series.times, series.values), series.times.tolist(), strict=False):
             keep(drawn(row.filtered), drawn(row.forecast), time)
-            # The draws of `keep` are no sign that the model is not linear.
-            stack.random_functions.clear()
         return int(kalman.simulations.sum())
 
-    return _side_by_side(runs, kept, wanted, rng, work)
+    return _side_by_side(sets, kept, wanted, rng, work)
 
 
-def of_particles(runs: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
-    rng, shape = generator(runs.seed, Stream.FIT, 0), (len(runs), runs.estimator.n, -1)
+def of_particles(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
+    rng, shape = generator(sets.seed, Stream.FIT, 0), (len(sets), sets.estimator.n, -1)
 
-    def drawn(members: Array, weights: Array | None) -> Array:
+    def drawn(members: Array, weights: Array | None, has_pending_weights: bool) -> Array:
         members = members.reshape(shape)
+        if has_pending_weights and particle.oversamples_tails(sets.traits):
+            weights = normalised_each(members[..., -1] + (0 if weights is None else np.log(weights).reshape(shape[:2])))
         if weights is not None:
             members = resample_each_in_order(members, weights.reshape(shape[:2]), rng)
-        chosen = ((rng.random((len(runs), 1)) + np.arange(kept)) * (shape[1] / kept)).astype(int)
-        return np.take_along_axis(members, chosen[..., None], axis=1)
+        chosen = ((rng.random((len(sets), 1)) + np.arange(kept)) * (shape[1] / kept)).astype(int)
+        return np.take_along_axis(members[..., : sets.series.d], chosen[..., None], axis=1)
 
     def work(stack: Stack, keep: Callable[[Array, Array, float], None]) -> int:
         def watch(cycle: Cycle) -> None:
-            after = drawn(cycle.state.members, cycle.state.memory.get(WEIGHTS))
-            keep(after, drawn(cycle.forecast.members, cycle.forecast_weights), cycle.time)
+            after = drawn(cycle.state.members, cycle.state.memory.get(WEIGHTS), not len(cycle.observation.values))
+            keep(after, drawn(cycle.forecast.members, cycle.forecast_weights, True), cycle.time)
 
-        terms = particle.stacked(dataclasses.replace(runs, problem=_with_forecast(runs.problem, wanted)), stack, watch)
-        stack.end(terms.unsettled)
+        extended = dataclasses.replace(sets, series=_with_forecast(sets.series, wanted))
+        terms = particle.stacked(extended, watcher=watch, stack=stack)
+        stack.end(terms.needs_fallback)
         return int(terms.simulations.sum())
 
-    return _side_by_side(runs, kept, wanted, rng, work)
+    return _side_by_side(sets, kept, wanted, rng, work)
 
 
-def _side_by_side(runs: ParameterSets, kept: int, wanted: Outputs, rng: Generator, work: Callable[..., int]) -> Chunk:
+def _side_by_side(sets: ParameterSets, kept: int, wanted: Outputs, rng: Generator, work: Callable[..., int]) -> Chunk:
     """`work` goes through the rows, and hands the members (m, kept, d) after and before each to its second argument."""
+    stack, states, predicted = sets.stack(), [], []
 
-    def recorded(stack: Stack) -> tuple[dict[int, Members | str], int]:
-        states, predicted = [], []
+    def keep(after: Array, before: Array, time: float) -> None:
+        states.append(after)
+        predicted.append(stacked_draws(stack, before, sets.series.p, time, rng))
 
-        def keep(after: Array, before: Array, time: float) -> None:
-            states.append(after)
-            predicted.append(stack("observe", before, time, width=runs.problem.size.p, rng=rng))
-
-        simulations = work(stack, keep)
-        if not len(stack.running):
-            return {}, simulations
-        parts = np.stack(states, axis=1), np.stack(predicted, axis=1)
-        return {index: Members(parts[0][index], parts[1][index]) for index in stack.running.tolist()}, simulations
-
-    found, simulations = runs.stack().run(recorded)
-    others = [index for index in range(len(runs)) if index not in found]
-    again = of_filter(runs[others], kept, wanted)
+    simulations = work(stack, keep)
+    found: dict[int, Members | str] = {
+        index: Members(np.array([row[index] for row in states]), np.array([row[index] for row in predicted]))
+        for index in stack.running.tolist()
+    }
+    others = [index for index in range(len(sets)) if index not in found]
+    again = of_filter(sets[others], kept, wanted)
     found |= dict(zip(others, again.draws, strict=True))
-    return Chunk([found[index] for index in range(len(runs))], simulations + again.simulations)
+    return Chunk([found[index] for index in range(len(sets))], simulations + again.simulations)
 
 
-def of_filter(runs: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
-    if runs.estimator.method != "filter":
-        runs = runs.using(n=min(runs.estimator.n, MOST_MEMBERS))
-    steps = intervals(runs.problem, len(runs.observed)) + wanted.forecast
-    draws = [_filtered(runs.problem_at(index), kept, wanted) for index in range(len(runs))]
-    return Chunk(draws, len(runs) * runs.estimator.n * steps)
+def of_filter(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
+    if sets.estimator.method != "filter":
+        sets = sets.using(n=min(sets.estimator.n, MOST_MEMBERS))
+    steps = sets.series.intervals(len(sets.series.times)) + wanted.forecast
+    draws = [_filtered(sets.problem_at(index), kept, wanted) for index in range(len(sets))]
+    return Chunk(draws, len(sets) * sets.estimator.n * steps)
 
 
 def _filtered(problem: Problem, kept: int, wanted: Outputs) -> Members | str:
@@ -174,18 +182,16 @@ def _filtered(problem: Problem, kept: int, wanted: Outputs) -> Members | str:
     return Members(states, predicted, smoothed.history.columns["members_after"][:, :kept].copy(), (*smoothed.warnings,))
 
 
-def _with_forecast(problem: Problem, wanted: Outputs) -> Problem:
+def _with_forecast(series: FittedSeries, wanted: Outputs) -> FittedSeries:
     """With the forecast's times as rows that have no values."""
     if not wanted.forecast:
-        return problem
+        return series
+    problem = series.problem
     assert problem.series
-    clock = dataclasses.replace(
-        problem.clock, times=np.append(problem.clock.times, problem.clock.beyond(wanted.forecast))
-    )
-    values = np.vstack([problem.series.values, np.full((wanted.forecast, problem.size.p), np.nan)])
-    return dataclasses.replace(
-        problem, clock=clock, series=dataclasses.replace(problem.series, clock=clock, values=values)
-    )
+    clock = dataclasses.replace(problem.clock, times=np.append(series.times, problem.clock.beyond(wanted.forecast)))
+    values = np.vstack([series.values, np.full((wanted.forecast, series.p), np.nan)])
+    data = dataclasses.replace(problem.series, clock=clock, values=values)
+    return FittedSeries(dataclasses.replace(problem, clock=clock, series=data))
 
 
 def model_warnings(problem: Problem, states: Array) -> list[str]:

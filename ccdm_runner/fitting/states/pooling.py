@@ -11,8 +11,8 @@ from ccdm_runner.arrays import Array, Stream, generator
 from ccdm_runner.errors import ModelError
 from ccdm_runner.estimation import Estimation, Outputs
 from ccdm_runner.fitting.case import Case
-from ccdm_runner.fitting.likelihood.choice import is_stackable
-from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Traits
+from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets
+from ccdm_runner.fitting.likelihood.particle import is_stackable
 from ccdm_runner.fitting.sampling.diagnostics import Sample
 from ccdm_runner.fitting.states import at_each_draw
 from ccdm_runner.fitting.states.at_each_draw import Chunk, Members
@@ -31,7 +31,7 @@ from ccdm_runner.support.parallel import map_tasks
 DRAWS, KEPT = 50, 40
 SINGLE_DRAWS, SINGLE_KEPT = 400, 4
 # Paths that were not stored must be run again, within the budget. This share of it is kept back for them. If runs
-# may be dear, they get only the same share of the runs so far, or the fewest.
+# may be expensive, they get only the same share of the runs so far, or the fewest.
 SHARE_OF_RUNS, FEWEST_DRAWS = 0.1, 20
 # The most numbers that the kept members of a series may take, 400 MB.
 MOST_NUMBERS = 50_000_000
@@ -47,7 +47,8 @@ class States(NamedTuple):
 
 def reserved_runs(case: Case, target: Target, wanted: Outputs) -> int:
     """For paths that the fit's own runs will not hold."""
-    holds_paths = target.has_outputs and Traits(*target.estimator.traits).measured_states is None
+    holds_paths = target.has_outputs and target.estimator.traits.measured_states is None
+    holds_paths = holds_paths and case.likelihood.reuses_paths(target.estimator)
     if target.estimator.method != "single" or (holds_paths and _can_continue(case, wanted)):
         return 0
     return min(round(SHARE_OF_RUNS * target.budget), SINGLE_DRAWS)
@@ -64,23 +65,23 @@ def pooled_states(
     stored = _stored_paths(case, target, points, wanted) if is_single else None
     if runs_again := is_single and stored is None:
         affordable = len(values) if target.shares_calls else max(FEWEST_DRAWS, round(SHARE_OF_RUNS * target.count))
-        # A run that lacks outputs by surprise had nothing kept back for it.
+        # No budget was reserved to simulate again the paths that we expected to be stored.
         count = min(len(values), affordable, target.runs_left or FEWEST_DRAWS)
         values = target.values(sample.points[_spread_out(sample, count, rng)])
     size = len(values) if stored is not None and not wanted.forecast else size
     chunks = [slice(first, first + size) for first in range(0, len(values), size)]
 
     estimations, simulations = [], 0
-    for index, runs in enumerate(likelihood.series(values, estimator, rng.integers(2**31, size=len(values)))):
-        _, rows, d, p, _ = runs.problem.size
-        numbers = len(runs) * (rows + wanted.forecast) * (p + d * (1 + wanted.smooth))
+    for index, sets in enumerate(likelihood.parameter_sets(values, estimator, rng.integers(2**31, size=len(values)))):
+        _, rows, d, p, _ = sets.series.problem.size
+        numbers = len(sets) * (rows + wanted.forecast) * (p + d * (1 + wanted.smooth))
         own_kept, stage = max(1, min(kept, MOST_NUMBERS // numbers)), f"states of series {index + 1} of {len(parts)}"
-        tasks = [(runs[chunk], stored[index][chunk] if stored else None, own_kept, wanted) for chunk in chunks]
+        tasks = [(sets[chunk], stored[index][chunk] if stored else None, own_kept, wanted) for chunk in chunks]
         tell(stage if len(parts) > 1 else "states")
         found = map_tasks(lambda task: _members(*task), tasks, executor, chunks=CHUNKS)
         draws = [draw for chunk in found for draw in chunk.draws]
         simulations += sum(chunk.simulations for chunk in found)
-        estimations.append(_pooled(parts[index], *_usable(runs, draws, audits=index == 0), wanted))
+        estimations.append(_pooled(parts[index], *_usable(sets, draws, audits=index == 0), wanted))
     return States(estimations, simulations, runs_again * len(values))
 
 
@@ -97,25 +98,28 @@ def _stored_paths(case: Case, target: Target, points: Array, wanted: Outputs) ->
     return case.likelihood.paths(np.array(outputs), target.estimator)
 
 
-def _members(runs: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
-    method = runs.estimator.method
+@np.errstate(all="ignore")
+def _members(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
+    method = sets.estimator.method
     if method == "single":
-        return at_each_draw.of_paths(runs, stored, kept, wanted)
-    if method == "kalman" and not wanted.smooth:
-        return at_each_draw.of_kalman(runs, kept, wanted)
-    if method == "particles" and not wanted.smooth and is_stackable(runs.problem.model, runs.estimator):
-        return at_each_draw.of_particles(runs, kept, wanted)
-    return at_each_draw.of_filter(runs, kept, wanted)
+        return at_each_draw.of_paths(sets, stored, kept, wanted)
+    # Only the loop smooths, and forecasts observations from their last errors.
+    needs_loop = wanted.smooth or sets.series.has_correlated_errors
+    if method == "kalman" and not needs_loop:
+        return at_each_draw.of_kalman(sets, kept, wanted)
+    if method == "particles" and not needs_loop and is_stackable(sets.series.model, sets.estimator):
+        return at_each_draw.of_particles(sets, kept, wanted)
+    return at_each_draw.of_filter(sets, kept, wanted)
 
 
-def _usable(runs: ParameterSets, draws: list[Members | str], audits: bool) -> tuple[list[Members], list[str]]:
+def _usable(sets: ParameterSets, draws: list[Members | str], audits: bool) -> tuple[list[Members], list[str]]:
     """The draws that did not fail, and warnings."""
     usable = {index: draw for index, draw in enumerate(draws) if not isinstance(draw, str)}
     failures = [draw for draw in draws if isinstance(draw, str)]
     if not usable:
         raise ModelError(f"No run at the fitted parameters gave the states. {failures[0]}")
     index, first = next(iter(usable.items()))
-    warnings = at_each_draw.model_warnings(runs.problem_at(index), first.states[0]) if audits else []
+    warnings = at_each_draw.model_warnings(sets.problem_at(index), first.states[0]) if audits else []
     warnings = list(dict.fromkeys([*warnings, *(message for draw in usable.values() for message in draw.warnings)]))[:3]
     if failures:
         warnings.append(f"The states leave out {len(failures)} of {len(draws)} draws, whose runs failed: {failures[0]}")

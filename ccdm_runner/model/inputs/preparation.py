@@ -10,7 +10,7 @@ from ccdm_runner.data.intake import on_clock
 from ccdm_runner.data.series import Clock, Series
 from ccdm_runner.data.zones import in_utc, utc_offsets
 from ccdm_runner.errors import InputError
-from ccdm_runner.model.binding import takers
+from ccdm_runner.model.binding import functions_taking
 from ccdm_runner.model.definition import Model
 from ccdm_runner.model.inputs.series import Rows, Span
 
@@ -38,7 +38,9 @@ def gathered(
         rows |= placed(table, clock)
         found += zone_warnings(table.clock, clock)
     # Absent rows matter only to the simulator. Columns of the data are checked only if it must be what reads them.
-    columns_drive = not tables and not takers(model, "inputs").keys().isdisjoint(("step", "simulator", "simulate"))
+    columns_drive = not tables and not functions_taking(model, "inputs").keys().isdisjoint(
+        ("step", "simulator", "simulate")
+    )
     found += hole_warnings({name: one for name, one in rows.items() if columns_drive or not one.in_data}, clock)
     return GivenInputs({name: rows[name] for name in names}, clock, list(dict.fromkeys(found)))
 

@@ -1,11 +1,11 @@
 """A fit's runs on disk."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ccdm_runner.fitting.target import Estimator, Evaluation, LedgerEntry
+from ccdm_runner.fitting.estimator import Estimator, Evaluation, Findings
+from ccdm_runner.fitting.target import LedgerEntry
 from ccdm_runner.store.checkpoint import load_checkpoint, save_checkpoint
 
 NUMBERS = ("terms", "simulations")
@@ -20,10 +20,17 @@ def save_ledger(path: Path, entries: list[LedgerEntry], fingerprints: dict[str, 
     arrays |= {"failed": failed, "points": np.array([entry.point for entry in entries])}
     arrays["efforts"] = np.array([estimators[entry.estimator] for entry in entries])
     # Only the first failure's words are ever shown.
-    facts = {"efforts": list(estimators), "failure": entries[failed.argmax()].run.failure, "fingerprints": fingerprints}
-    facts["traits"] = {str(index): entry.run.traits for index, entry in enumerate(entries) if entry.run.traits}
+    facts = {
+        "efforts": [one.as_json() for one in estimators],
+        "failure": entries[failed.argmax()].run.failure,
+        "fingerprints": fingerprints,
+    }
+    findings = {str(index): entry.run.findings for index, entry in enumerate(entries)}
+    facts["findings"] = {index: found.as_json() for index, found in findings.items() if any(found)}
     arrays["has_outputs"] = np.array([entry.run.outputs is not None for entry in entries])
-    arrays["outputs"] = np.array([entry.run.outputs for entry in entries if entry.run.outputs is not None])
+    # After a shortcut has been dropped, the outputs may have another length.
+    outputs = [entry.run.outputs for entry in entries if entry.run.outputs is not None]
+    arrays["outputs"], arrays["output_sizes"] = np.concatenate([[], *outputs]), np.array(list(map(len, outputs)), int)
     save_checkpoint(path, facts, {"runs": arrays})
 
 
@@ -34,15 +41,12 @@ def load_ledger(path: Path, accepted: list[dict[str, str]]) -> list[LedgerEntry]
     facts, groups = load_checkpoint(path)
     if facts.get("fingerprints") not in accepted:
         return []
-    arrays, estimators = groups["runs"], [Estimator(*_as_tuples(estimator)) for estimator in facts["efforts"]]
+    arrays, estimators = groups["runs"], [Estimator.from_json(estimator) for estimator in facts["efforts"]]
     columns = (arrays[name] for name in ("points", "efforts", "failed", "has_outputs", *NUMBERS))
-    outputs, entries = iter(arrays["outputs"]), []
+    outputs, entries = iter(np.split(arrays["outputs"], arrays["output_sizes"].cumsum())), []
     for index, (point, estimator, failed, has_outputs, terms, calls) in enumerate(zip(*columns, strict=True)):
         failure, kept = facts["failure"] if failed else "", next(outputs) if has_outputs else None
-        run = Evaluation(terms, int(calls), failure, kept, facts["traits"].get(str(index)))
+        findings = facts["findings"].get(str(index))
+        run = Evaluation(terms, int(calls), failure, kept, Findings.from_json(findings) if findings else Findings())
         entries.append(LedgerEntry(point, estimators[estimator], run))
     return entries
-
-
-def _as_tuples(value: Any) -> Any:
-    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -241,7 +241,7 @@ def _require_room_to_smooth(out: Path, missing: list[Run]) -> None:
     for run in missing:
         if run.settings.smooth:
             problem, path = build_problem(run.settings, run.series, run.inputs), run.folder / SMOOTHER_ARCHIVE
-            size = len(problem.clock.times) * smoothing.row_bytes(run.settings.N, len(problem.state_names))
+            size = len(problem.clock.times) * smoothing.row_bytes(run.settings.N, problem.smoothed_width)
             size -= path.stat().st_size if path.is_file() else 0
             kept, passing = (kept + size, passing) if run.series else (kept, max(passing, size))
     if kept + passing > 0:

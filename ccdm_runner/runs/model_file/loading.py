@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from ccdm_runner.data.grids.extra import INSTALL, LIBRARIES, require_extra
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.binding import moves_one_member
+from ccdm_runner.model.declared_noise import EXAMPLE, is_declaration
 from ccdm_runner.model.definition import SIGNATURES, THREE_WAYS, Model
-from ccdm_runner.model.gaussian_measurement import is_default
+from ccdm_runner.model.measurement import is_default
 from ccdm_runner.runs.model_file.imports import FreshLoader, ModelImports
 from ccdm_runner.runs.model_file.own_variables import names_read, own_variables, with_declared_grid
 from ccdm_runner.runs.model_file.sources import code_files
@@ -22,6 +23,7 @@ from ccdm_runner.support.tracebacks import explain, is_user_code, location
 from ccdm_runner.support.validation import suggestion
 
 VECTOR_FUNCTIONS = ("initial", "step", "observe")
+NO_MEASUREMENT = f"A model needs it, or noise_covariance if its noise is Gaussian. Or name its noise, as in {EXAMPLE}."
 
 
 class ModelFile(NamedTuple):
@@ -97,6 +99,9 @@ def load_model(path: Path) -> ModelFile:
 def _declarations(names: dict[str, Any], path: Path) -> dict[str, Any]:
     """The file's names that are meant for the model. Beside its one way to simulate, the others are its own."""
     given = {field.name: names[field.name] for field in dataclasses.fields(Model) if field.name in names}
+    describes_noise = not {"observe", "noise_covariance"}.isdisjoint(given)
+    if describes_noise and not is_declaration(given.get("observation_noise")):
+        given.pop("observation_noise", None)
     ways = [name for name in ("initial", "step", "simulator", "simulate") if given.get(name) is not None]
     meant = ["initial", "step"]
     if ways[:2] != meant and not {"simulator", "simulate"}.isdisjoint(ways):
@@ -104,13 +109,11 @@ def _declarations(names: dict[str, Any], path: Path) -> dict[str, Any]:
         meant = ways if len(ways) == 1 else [name for name in ways if name not in names_read(path)] or ways
     if meant not in (["initial", "step"], ["simulator"], ["simulate"]):
         raise InputError(f"{path} defines {' and '.join(ways)}.\n{THREE_WAYS}")
-    for name in meant if "noise_covariance" in given else [*meant, "observe"]:
+    for name in meant if describes_noise or "observation_noise" in given else [*meant, "observe"]:
         if name not in given:
             functions = [key for key, value in names.items() if callable(value)]
             found = suggestion(name, functions).replace("Did you mean", "Is that the one named")
-            needs = (
-                "A model needs it, or noise_covariance if its noise is Gaussian." if name == "observe" else THREE_WAYS
-            )
+            needs = NO_MEASUREMENT if name == "observe" else THREE_WAYS
             raise InputError(f"{path} does not define {SIGNATURES[name]}.{found}\n{needs}")
     own = {*ways, *["timeout"] * (meant != ["simulator"])} - set(meant)
     return {name: value for name, value in given.items() if name not in own}

@@ -1,17 +1,24 @@
 """Tests of whether draws of noise are Gaussian, and whether their components are correlated."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, sums_of_squares
-from ccdm_runner.observation.sampler import PowerSums
 
 # With more components than this, correlations between their noises are not looked for.
 MOST_CORRELATED = 300
 # The Jarque-Bera statistic, which Gaussian noise exceeds in fewer than one of 10,000 tries.
 GAUSSIAN_LIMIT = 40.0
+
+
+class PowerSums(NamedTuple):
+    size: float = 0.0
+    first: float = 0.0
+    second: float = 0.0
+    third: float = 0.0
+    fourth: float = 0.0
 
 
 def gaussian_law(draws: Array) -> tuple[Array, Array] | None:

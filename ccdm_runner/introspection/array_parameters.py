@@ -1,0 +1,87 @@
+"""Finds out whether a model's function gives the right result when each parameter is an array over the members.
+
+Some functions fail with arrays, and some run and go wrong, as `np.max(parameters["rate"])` does. So a call for a stack
+of several sets of parameters must pass two tests. It must not mix the members, which `member_mixing.py` follows through
+NumPy. And it must give the numbers of plain calls, one for each set, with common random numbers.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, use_of
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.comparison import are_equal
+from ccdm_runner.introspection.member_mixing import mixes_members
+from ccdm_runner.introspection.stand_in_generators import ByPosition, TooManyDraws
+from ccdm_runner.propagation.stack import FunctionCall, Stack
+
+RANDOM_FUNCTIONS = ("initial", "step", "observe")
+# Common random numbers are drawn one by one, which is slow. A call that needs more is not given arrays.
+MOST_DRAWS = 20_000
+
+
+def accepted_shapes(stack: Stack, request: FunctionCall, x: Array, shapes: Sequence[str]) -> tuple[str, ...] | None:
+    """Those of the `shapes` in which the function takes arrays, tried on the members (sets, n, d).
+
+    The result is None if plain calls fail for so many of the sets that nothing can be compared.
+    """
+    rng = np.random.default_rng(0) if request.name in RANDOM_FUNCTIONS else None
+    unused, plain = rng and use_of(rng), {}
+    for index in range(stack.count):
+        try:
+            plain[index] = request.result(stack.function(request.name, index), x[index : index + 1], rng, False)[0]
+        except (InputError, ModelError):
+            continue
+    if len(plain) < min(2, stack.count):
+        return None
+    sets, is_random = np.array(list(plain)), rng is not None and use_of(rng) != unused
+
+    def is_accepted(shape: str) -> bool:
+        try:
+            # The small call comes first, since a wrong shape may make an array of members by members.
+            if _mixes_members(stack, request, shape, x, int(sets[0])):
+                return False
+            if is_random:
+                return _agrees_with_common_draws(stack, request, shape, x[sets], sets)
+            together = request.result(stack.with_arrays(request.name, shape, sets, x.shape[1]), x[sets], rng, False)
+        except (InputError, ModelError, TooManyDraws):
+            return False
+        return all(map(are_equal, plain.values(), together))
+
+    return tuple(filter(is_accepted, shapes))
+
+
+def _mixes_members(stack: Stack, request: FunctionCall, shape: str, x: Array, index: int) -> bool:
+    """Tried on copies of one member. Their number divides the length of no other axis, so it marks the members' own."""
+    lengths = [x.shape[2], request.width, *(size for column in stack.columns.values() for size in column.shape[1:])]
+    members = next(count for count in itertools.count(11, 2) if all(size % count for size in lengths if size))
+    copies = np.full(members, index)
+
+    def marked_call(marked: Callable[[Array], Array], rng: Generator) -> None:
+        function = stack.with_arrays(request.name, shape, copies, 1, marked)
+        request.result(function, marked(x[copies, :1]), rng if request.name in RANDOM_FUNCTIONS else None, False)
+
+    return mixes_members(members, marked_call)
+
+
+def _agrees_with_common_draws(stack: Stack, request: FunctionCall, shape: str, x: Array, sets: Array) -> bool:
+    """Whether the first and the last of the sets get from one call what plain calls give them."""
+
+    def results(function: Callable[..., object], members: Array, index: int) -> Array:
+        """What one set's members get, and the arguments of their draws."""
+        rng = ByPosition(0, MOST_DRAWS)
+        found, (count, n, _) = request.result(function, members, rng, False), members.shape
+        of_members = [one.reshape(count, -1)[index] for one in rng.arguments if one.shape[:1] == (count * n,)]
+        return np.concatenate([found[index].ravel(), *of_members])
+
+    together = stack.with_arrays(request.name, shape, sets, x.shape[1])
+    # Draws depend on the row index, so to test a parameter set, fill the stack with copies of it.
+    return all(
+        are_equal(
+            results(stack.function(request.name, int(sets[index])), x[np.full(len(x), index)], index),
+            results(together, x, index),
+        )
+        for index in (0, -1)
+    )

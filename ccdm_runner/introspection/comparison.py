@@ -1,0 +1,32 @@
+"""Tools for comparing the results of two calls of a model, which should be the same."""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+
+# NumPy rounds an array of powers differently from one power, and a difference of large numbers magnifies that.
+TOLERANCE, ROUNDING = 1e-8, 1e-13
+
+
+def are_equal(first: Array, second: Array) -> bool:
+    """But for rounding. NaN is equal to NaN."""
+    if first.shape != second.shape:
+        return False
+    if (first == second).all():
+        return True
+    sizes = np.abs(np.where(np.isfinite(first), first, 0))
+    with np.errstate(invalid="ignore"):
+        is_close = np.abs(first - second) <= TOLERANCE * sizes + ROUNDING * sizes.max()
+    return bool((is_close | (first == second) | (np.isnan(first) & np.isnan(second))).all())
+
+
+def log_likelihoods_agree(first: Array, second: Array, tolerance: float = 1e-5) -> Array:
+    """Element by element. The default tolerance is far within what could matter to a posterior."""
+    with np.errstate(invalid="ignore"):
+        allowed = tolerance * (1 + 0.01 * np.minimum(np.abs(first), np.abs(second)))
+        return (first == second) | (np.abs(first - second) <= allowed)
+
+
+def spaced_indices(count: int, most: int) -> Array:
+    """At most so many of the indices below `count`, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))

@@ -1,0 +1,93 @@
+"""Statistical tests of whether real draws of a model bear out what was inferred about it.
+
+Both rest on Neyman's smooth test. Draws are mapped to levels that should be uniform and independent, and sums of Legendre
+polynomials of those levels should then be near 0. The polynomials are bounded, so the sums have Gaussian tails.
+"""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+
+# A sum beyond this many standard errors rejects. Right draws get there in one of 10¹¹ tests, and a fit makes some 10⁵.
+CRITICAL = 6.8
+# Each pair of columns is tested for dependence, up to so many columns.
+MOST_PAIRED = 200
+# A single draw this many deviations out rejects too.
+OUTLYING = 7.5
+
+
+def are_independent_normal(scores: Array, are_paired: bool = True) -> bool:
+    """Whether the scores (rows, draws, p) are standard normal, with independent columns. NaN marks a missing one.
+
+    They are tested row by row and all together. Without `are_paired`, the columns may depend on each other.
+    """
+    from scipy.special import ndtr
+
+    if (np.abs(scores) > OUTLYING).any():
+        return False
+    is_present, levels = ~np.isnan(scores), ndtr(scores)
+    if not _are_uniform(levels.reshape(-1, levels.shape[-1])):
+        return False
+    polynomials = np.where(is_present, _legendre(levels), 0)
+    for axes in (1,), (0, 1), (0, 1, 2):
+        sums = polynomials.sum(axis=tuple(axis + 1 for axis in axes))
+        if (sums**2 > CRITICAL**2 * np.maximum(is_present.sum(axis=axes), CRITICAL**2)).any():
+            return False
+    return not are_paired or _columns_are_independent(polynomials[:2], is_present)
+
+
+def _are_uniform(levels: Array) -> bool:
+    """Kolmogorov's test of each column of (draws, p). It sees a narrow gap or spike, which polynomials smooth over."""
+    counts = np.maximum((~np.isnan(levels)).sum(axis=0), 1)
+    distances = np.abs(np.sort(levels, axis=0) - (np.arange(len(levels))[:, None] + 0.5) / counts)
+    # By the Dvoretzky-Kiefer-Wolfowitz inequality, this bound is passed about as rarely as `CRITICAL` is.
+    return not (distances > CRITICAL / (2 * np.sqrt(counts))).any()
+
+
+def _columns_are_independent(polynomials: Array, is_present: Array) -> bool:
+    """In sign and in size: the first two polynomials (2, rows, draws, p) of two columns must be uncorrelated."""
+    p = min(is_present.shape[-1], MOST_PAIRED)
+    features = np.hstack([one[..., :p].reshape(-1, p) for one in polynomials])
+    counts = np.tile(is_present[..., :p].reshape(-1, p), 2).astype(float)
+    is_other_column = ~np.tile(np.eye(p, dtype=bool), (2, 2))
+    excess = (features.T @ features) ** 2 > CRITICAL**2 * np.maximum(counts.T @ counts, 4 * CRITICAL**2)
+    return not (excess & is_other_column).any()
+
+
+def have_same_distribution(first: Array, second: Array) -> bool:
+    """Whether two samples (sets, rows, draws, d) come from the same distribution, for each set, row and state."""
+    from scipy.stats import rankdata
+
+    draws = first.shape[2]
+    # Single precision hides the rounding by which two ways to the same number differ.
+    both = np.concatenate([first, second], axis=2).astype(np.float32)
+    if not np.isfinite(both).all():
+        both = np.where(np.isfinite(both).all(axis=2, keepdims=True), both, 0)
+    margin = 1e-6 * np.abs(both).max(axis=2, keepdims=True)
+    both = np.where(np.ptp(both, axis=2, keepdims=True) > margin, both, 0)
+    lowest, highest = (
+        np.array([ends(part, axis=2) for part in np.split(both, 2, axis=2)]) for ends in (np.min, np.max)
+    )
+    if (lowest.max(axis=0) > highest.min(axis=0)).any():
+        return False
+    polynomials = _legendre((rankdata(both, axis=2) - 0.5) / (2 * draws))[:2]
+    polynomials -= polynomials.mean(axis=3, keepdims=True)
+    # The variance of a sum over half of the draws, if any half is as likely as any other.
+    sums, variances = polynomials[..., :draws, :].sum(axis=3), polynomials.var(axis=3, ddof=1) * draws / 2
+    return not any(
+        (sums.sum(axis=axes) ** 2 > CRITICAL**2 * variances.sum(axis=axes) + 1e-9).any() for axes in (1, 2, (1, 2))
+    )
+
+
+def _legendre(levels: Array) -> Array:
+    """The first four Legendre polynomials (4, ...), scaled to a variance of 1 for levels that are uniform on (0, 1)."""
+    u = 2 * levels - 1
+    squares = u * u
+    return np.array(
+        [
+            3**0.5 * u,
+            5**0.5 * (3 * squares - 1) / 2,
+            7**0.5 * (5 * squares - 3) * u / 2,
+            3 * ((35 * squares - 30) * squares + 3) / 8,
+        ]
+    )

@@ -1,0 +1,88 @@
+"""Finds out what a model's measurement depends on, by plain calls with common random numbers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.comparison import are_equal, spaced_indices
+from ccdm_runner.model.calls import as_rows, call, draw_observations
+from ccdm_runner.model.definition import Model, declared_measurement
+from ccdm_runner.model.domain import Domain
+from ccdm_runner.model.measurement import is_default
+
+# The search for the measured states calls the measurement at this many rows, at most so many times over.
+SEARCHED_ROWS, MOST_TRIES = 12, 24
+
+
+def depends_on_time(model: Model, states: Array, times: Array) -> bool:
+    """Whether the states (rows, d) would be measured otherwise at the first of their times than at their own.
+
+    Inputs count as a dependence on time. Declared noise does not count, since its arguments are known for each row.
+    """
+
+    def results(moments: Array) -> Array:
+        measure = _measuring(model)
+        return np.array([measure(state[None], time) for state, time in zip(states, moments.tolist(), strict=True)])
+
+    try:
+        return not are_equal(results(times), results(np.full(len(times), times[0])))
+    except (InputError, ModelError, ValueError):
+        return True
+
+
+def mixes_rows(model: Model, states: Array, time: float) -> bool:
+    """Whether the measurement of the first of the states (rows, d) changes when the others are measured beside it."""
+    copies = np.broadcast_to(states[:1], states.shape)
+    try:
+        return not are_equal(_measuring(model)(copies, time)[0], _measuring(model)(states, time)[0])
+    except (InputError, ModelError):
+        return True
+
+
+def states_that_are_read(model: Model, states: Array, times: Array) -> tuple[int, ...] | None:
+    """Of a path (rows, d). Ever smaller groups of states are set to 0, as long as the measurement stays the same."""
+    rows, d = spaced_indices(len(states), SEARCHED_ROWS), states.shape[1]
+    domain = Domain.of(model, d)
+
+    def results(kept: set[int]) -> Array:
+        members, measure = domain.nearest(states[rows] * np.isin(np.arange(d), list(kept))), _measuring(model)
+        return np.array([measure(member[None], time) for member, time in zip(members, times[rows], strict=True)])
+
+    def is_enough(kept: set[int]) -> bool:
+        try:
+            return are_equal(whole, results(kept))
+        except (InputError, ModelError):
+            return False
+
+    kept, groups = set(range(d)), [list(range(d))]
+    try:
+        whole = results(kept)
+    except (InputError, ModelError):
+        return None
+    for _ in range(MOST_TRIES):
+        if not groups:
+            break
+        if is_enough(others := kept.difference(group := groups.pop(0))):
+            kept = others
+        elif len(group) > 1:
+            groups += [group[: len(group) // 2], group[len(group) // 2 :]]
+    return tuple(sorted(kept))
+
+
+def _measuring(model: Model) -> Callable[[Array, float], Array]:
+    """A function that gives what the user's code says of members (n, d) at a time, with fixed random numbers."""
+    rng = generator(0, Stream.TRIAL)
+
+    def measure(members: Array, time: float) -> Array:
+        if not is_default(model.observe):
+            return draw_observations(model, members, time, None, rng)
+        assert model.observe_mean
+        mean = as_rows("observe_mean", call("observe_mean", model.observe_mean, members, time), len(members), None)
+        if declared_measurement(model) or not callable(model.noise_covariance):
+            return mean
+        covariance = np.ravel(call("noise_covariance", model.noise_covariance, time))
+        return np.hstack([mean, np.tile(covariance, (len(members), 1))])
+
+    return measure

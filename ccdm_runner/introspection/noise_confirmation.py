@@ -1,0 +1,54 @@
+"""Tests the recognised noise of an `observe` against real draws of it, all its columns together."""
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.draw_tests import are_independent_normal
+from ccdm_runner.introspection.noise_inversion import with_inversion
+from ccdm_runner.introspection.noise_recognition import plain_scripted_call, recognised_distribution
+from ccdm_runner.introspection.traits import NoiseForm
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.definition import Model
+from ccdm_runner.noise.row_distribution import Distribution, quantile_residuals
+
+
+def distribution_at(
+    model: Model, form: NoiseForm, members: Array, values: Array, time: float, inverts: bool = True
+) -> Distribution:
+    """Of one set of members (n, d), at values (p,) or (n, p). With `inverts`, what is not linear is inverted."""
+    scripted = plain_scripted_call(model, form, members, time)
+    recognised = recognised_distribution(scripted, form, values, 1, len(members))
+    is_read = recognised.is_known | np.isnan(values)
+    return recognised if is_read.all() or not inverts else with_inversion(recognised, scripted, form, values)
+
+
+def draws_bear_out(
+    model: Model,
+    form: NoiseForm,
+    members: Array,
+    times: Array,
+    rng: Generator,
+    is_time_invariant: bool = False,
+    inverts: bool = True,
+) -> bool:
+    """Whether plain calls of `observe` draw from the recognised distribution, for members (rows, draws, d).
+
+    Each column's residual is that given the columns drawn before it, so all of them should be independent (Rosenblatt's
+    transformation). With `is_time_invariant`, the distribution is read at the first of the times for every row.
+    """
+    p, moments = len(form.draws), times.tolist()
+    try:
+        with np.errstate(all="ignore"):
+            drawn = np.array([draw_observations(model, x, t, p, rng) for x, t in zip(members, moments, strict=True)])
+            if is_time_invariant:
+                readings = [(members.reshape(-1, members.shape[2]), drawn.reshape(-1, p), moments[0])]
+            else:
+                readings = list(zip(members, drawn, moments, strict=True))
+            scores = [
+                quantile_residuals(distribution_at(model, form, x, values, time, inverts), values, rng)
+                for x, values, time in readings
+            ]
+    except (InputError, ModelError):
+        return False
+    return are_independent_normal(np.reshape(scores, drawn.shape))

@@ -1,0 +1,113 @@
+"""The density of a column that is any monotone function of one normal draw, as with a sensor that rounds or clips.
+
+Bisection finds the range of draws for which `observe` gives the observed value. If the range has a width, the value has
+the probability of that range. Otherwise it has the normal density at that draw, divided by the function's slope there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.introspection.noise_recognition import REACH, RecognisedDistribution
+from ccdm_runner.introspection.scripted_observe import ScriptedCall
+from ccdm_runner.introspection.traits import NoiseForm
+from ccdm_runner.noise.base import LOG_ROOT_TWO_PI
+
+# The draws that bracket the value. Far ones let a search climb out of a region where the model fits very badly.
+_FAR = REACH * 4.0 ** np.arange(1, 6)
+GRID = np.concatenate([-_FAR[::-1], np.linspace(-REACH, REACH, 17), _FAR])
+CENTRE, NEAR = len(GRID) // 2, np.abs(GRID) <= REACH
+# Each halves the bracket. So many give a probability to seven digits, and leave a slope enough digits of its own.
+BISECTIONS = 24
+# A rounded value in a file and the model's own rounding of it may differ by this share.
+SAME_VALUE = 1e-12
+# A function that rises this many times as steeply as on average has a jump, and never gives the values within it.
+JUMP = 1e4
+
+
+@dataclass(frozen=True)
+class InvertedDistribution:
+    """A `Distribution` that holds only for the values that it was made for. Each array is (m, n, p)."""
+
+    _log_densities: Array
+    _below: Array
+    _at: Array
+
+    def log_densities(self, values: Array) -> Array:
+        return self._log_densities
+
+    def normal_scores(self, values: Array) -> tuple[Array, Array]:
+        return self._below, self._at
+
+
+@np.errstate(all="ignore")
+def with_inversion(
+    recognised: RecognisedDistribution, scripted: ScriptedCall, form: NoiseForm, values: Array
+) -> InvertedDistribution:
+    """The recognised distribution, with inversion in its place for the normal draws that it could not read."""
+    log_densities, (below, at) = recognised.log_densities(values), recognised.normal_scores(values)
+    draws, shape = np.array(form.draws), log_densities.shape
+    is_normal = np.take(form.families, draws) == "normal"
+    values = np.broadcast_to(values, shape)
+
+    def observed(errors: Array) -> Array:
+        script = np.zeros((len(errors), *shape[:2], len(form.families)))
+        script[..., draws] = np.where(is_normal, errors, np.nan_to_num(values))
+        found = scripted(script)
+        return np.where(found[..., -1:] == 1, found[..., : len(draws)], np.nan)
+
+    inverted = _inverted(observed, values)
+    is_replaced = np.isnan(log_densities) & is_normal
+    return InvertedDistribution(*map(np.where, [is_replaced] * 3, inverted, (log_densities, below, at)))
+
+
+def _inverted(observed: Callable[[Array], Array], values: Array) -> tuple[Array, Array, Array]:
+    """The values' log densities, NaN where `observed` is not monotone, and the two ends of their range of draws."""
+    from scipy.special import log_ndtr
+
+    on_grid = observed(GRID[:, None, None, None])
+    near = on_grid[NEAR]
+    # A function that falls is mirrored, so that all that follows may take it to rise.
+    sign = np.where(np.where(near[-1] != near[0], near[-1] < near[0], on_grid[-1] < on_grid[0]), -1.0, 1.0)
+    is_monotone = (np.diff(sign * near, axis=0) >= 0).all(axis=0)
+    rising, target = sign * on_grid, sign * values
+    # Far out a function may overflow or turn back, and then keeps the most extreme value that it has had.
+    rising[CENTRE:] = np.fmax.accumulate(rising[CENTRE:])
+    rising[CENTRE::-1] = np.fmin.accumulate(rising[CENTRE::-1])
+
+    margin = SAME_VALUE * np.abs(target)
+    levels = np.array([np.nextafter(target - margin, -np.inf), target + margin])
+    grid_points_below = (rising[:, None] <= levels).sum(axis=0)
+    under, over, under_values, over_values = _bisected(lambda e: sign * observed(e), levels, grid_points_below, rising)
+    first, last = np.where(grid_points_below == 0, -np.inf, np.where(grid_points_below == len(GRID), np.inf, under))
+
+    mirror = np.where(first > 0, -1.0, 1.0)
+    larger, smaller = np.sort([log_ndtr(mirror * first), log_ndtr(mirror * last)], axis=0)[::-1]
+    log_probability = larger + np.log1p(-np.exp(smaller - larger))
+    slope = (over_values[1] - under_values[0]) / (over[1] - under[0])
+    log_density = -0.5 * first**2 - LOG_ROOT_TWO_PI - np.log(slope)
+
+    is_beyond_reach = (first == np.inf) | (last == -np.inf)
+    is_flat = (last > over[0]) & (over_values[0] == under_values[1])
+    has_probability = np.isinf(first) | np.isinf(last) | is_flat
+    is_skipped = ~has_probability & (np.abs(first) < REACH) & (slope > JUMP * np.ptp(near, axis=0) / REACH)
+    found = np.select([is_beyond_reach, has_probability], [-np.inf, log_probability], log_density)
+    ends = np.sort([sign * first, sign * np.where(has_probability, last, first)], axis=0)
+    return np.where(is_monotone & ~is_skipped, found, np.nan), ends[0], ends[1]
+
+
+def _bisected(
+    function: Callable[[Array], Array], levels: Array, grid_points_below: Array, on_grid: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For each level, a draw at which the rising function is not above it, one at which it is, and its values there."""
+    places = grid_points_below.clip(1, len(GRID) - 1)
+    under, over = GRID[places - 1], GRID[places]
+    under_values, over_values = (np.take_along_axis(on_grid, index, axis=0) for index in (places - 1, places))
+    for _ in range(BISECTIONS):
+        found = function(middle := (under + over) / 2)
+        is_under = found <= levels
+        under, under_values = np.where(is_under, middle, under), np.where(is_under, found, under_values)
+        over, over_values = np.where(is_under, over, middle), np.where(is_under, over_values, found)
+    return under, over, under_values, over_values

@@ -1,0 +1,262 @@
+"""Recognises the noise of a model's `observe`, and gives it as the objects that a user would have declared.
+
+1. `noise_form` finds which distributions `observe` draws from, and which draw each column depends on.
+2. `recognised_distribution` calls `observe` with chosen draws. For a normal or Student's draw, 0 gives the mean and two
+   far ones give the scale. These and a further one show whether the column, or its logarithm, is linear in the draw.
+   A count's draw is given the observed value itself, and the generator notes the arguments that it was asked for. So a
+   count that is drawn from an earlier one gets its distribution given that one, and the product is the row's density.
+
+Every reading tests itself, and gives a NaN density where the noise is not of its form. Real draws must still confirm
+the result, as `draw_tests.py` does.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, use_of
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.scripted_observe import (
+    COUNT_FAMILIES,
+    ScriptedCall,
+    ScriptedDraws,
+    ScriptedObserve,
+    scripted_call,
+)
+from ccdm_runner.introspection.traits import NoiseForm
+from ccdm_runner.model.calls import call, draw_observations
+from ccdm_runner.model.definition import Model
+from ccdm_runner.noise import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
+from ccdm_runner.noise.base import Noise
+from ccdm_runner.noise.binomial import Binomial
+from ccdm_runner.noise.row_distribution import ColumnNoise, RowDistribution
+
+# The far draws, in deviations. They show a sensor's limit wherever it matters.
+REACH = 8.0
+#: A function counts as linear if it departs by less than this many deviations, or by this share of its size.
+LINEAR, ROUNDING = 1e-5, 1e-13
+# A count that is handed on unchanged at this size has no cap.
+LARGE_COUNT = 1e6
+
+
+@dataclass(frozen=True)
+class RecognisedDistribution:
+    """A `Distribution` that holds for the values that it was read at, and for members (m, n)."""
+
+    distribution: RowDistribution
+    #: (m, n, p): where the reading passed its tests.
+    is_known: Array
+
+    def log_densities(self, values: Array) -> Array:
+        return np.where(self.is_known | np.isnan(values), self.distribution.log_densities(values), np.nan)
+
+    def normal_scores(self, values: Array) -> tuple[Array, Array]:
+        below, at = self.distribution.normal_scores(values)
+        return np.where(self.is_known, below, np.nan), np.where(self.is_known, at, np.nan)
+
+
+def noise_form(model: Model, state: Array, time: float, p: int) -> NoiseForm | None:
+    """From calls at one state (d,). None unless each column depends on one draw of its own."""
+    if model.observed_periods is not None:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            families = _families(model, state, time, p)
+            draws = _draw_of_each_column(model, state, time, p, families) if families else None
+            if draws is None:
+                return None
+            form = NoiseForm(families, draws, (False,) * p)
+            observed = plain_scripted_call(model, form, state[None], time)(_probing_draws(form, np.ones(p), 1, 1))
+    except (InputError, ModelError):
+        return None
+    errors, observed = _standardised_draws(len(families))[:, draws], observed[:4, ..., :p]
+    with np.errstate(all="ignore"):
+        in_logs = ~_linear_fit(observed, errors)[2] & _linear_fit(np.log(observed), errors)[2]
+    return form._replace(in_logs=tuple((in_logs.ravel() & (np.take(families, draws) == "normal")).tolist()))
+
+
+def plain_scripted_call(model: Model, form: NoiseForm, members: Array, time: float) -> ScriptedCall:
+    """For one set of members (n, d), of a model that has its parameters."""
+    observe = ScriptedObserve(form, np.ones(len(form.draws), dtype=bool))(model.observe)
+    return scripted_call(lambda rows: call("observe", observe, rows[0], time), members[None])
+
+
+@np.errstate(all="ignore")
+def recognised_distribution(
+    scripted: ScriptedCall, form: NoiseForm, values: Array, m: int, n: int
+) -> RecognisedDistribution:
+    """For m sets of n members, at one row of values (p,) or at a row for each member (n, p) or (m, n, p)."""
+    draws = _probing_draws(form, values, m, n)
+    found, p = scripted(draws), len(form.draws)
+    observed, arguments = found[..., :p], found[..., p:-1].reshape(*found.shape[:3], -1, 2)
+    mean, is_known, parts = np.empty((m, n, p)), np.empty((m, n, p), dtype=bool), []
+    for group in _column_groups(form):
+        columns, own_arguments = group.columns, arguments[..., group.arguments, :]
+        if group.family in COUNT_FAMILIES:
+            noise, mean[..., columns] = _count_noise(group.family, *np.moveaxis(own_arguments[0], -1, 0))
+            is_handed_on = (observed[..., columns] == draws[..., group.draws]).all(axis=0)
+            is_known[..., columns] = is_handed_on & noise.can_give(values[..., columns])
+        else:
+            noise, mean[..., columns], is_known[..., columns] = _continuous_noise(group, observed, own_arguments, form)
+        # The first copies differ only in continuous draws and in missing counts, on which no argument may depend.
+        first_arguments = own_arguments[: _copies_at_the_values(form)]
+        is_known[..., columns] &= (
+            (first_arguments == first_arguments[0]).all(axis=(0, -1)) if group.has_arguments else True
+        )
+        parts.append(ColumnNoise(columns, noise))
+    # A mean that is not finite is no fault of the reading. It makes every value impossible.
+    is_known |= ~np.isfinite(mean)
+    return RecognisedDistribution(RowDistribution(mean, parts), is_known & (found[..., -1:] == 1).all(axis=0))
+
+
+@dataclass(frozen=True)
+class _ColumnGroup:
+    """The columns that have one kind of noise, their draws, and those draws' places among the noted arguments."""
+
+    family: str
+    in_logs: bool
+    columns: Array | slice
+    draws: Array
+    arguments: Array
+
+    @property
+    def has_arguments(self) -> bool:
+        return self.family != "normal"
+
+
+@functools.lru_cache(maxsize=16)
+def _column_groups(form: NoiseForm) -> list[_ColumnGroup]:
+    families, draws = np.array(form.families), np.array(form.draws)
+    place_among_arguments, groups = np.cumsum(families != "normal") - 1, []
+    kinds = list(zip(families[draws].tolist(), form.in_logs, strict=True))
+    for family, in_logs in sorted(set(kinds)):
+        columns = np.flatnonzero([kind == (family, in_logs) for kind in kinds])
+        arguments = place_among_arguments[draws[columns]] if family != "normal" else np.empty(0, dtype=int)
+        groups.append(
+            _ColumnGroup(
+                family, in_logs, slice(None) if len(columns) == len(kinds) else columns, draws[columns], arguments
+            )
+        )
+    return groups
+
+
+def _continuous_noise(
+    group: _ColumnGroup, observed: Array, arguments: Array, form: NoiseForm
+) -> tuple[Noise, Array, Array]:
+    """The noise, its mean, and where the columns are linear in their draws."""
+    own = observed[:4, ..., group.columns]
+    errors = _standardised_draws(len(form.families))[:, group.draws]
+    _, scale, is_linear = _linear_fit(np.log(own) if group.in_logs else own, errors)
+    if group.family == "standard_t":
+        return StudentT.of_arrays(scale=scale, df=arguments[0, ..., 0], relative=0), own[0], is_linear
+    if group.in_logs:
+        # A median of 0 has no logarithm, and makes every positive value impossible.
+        return LogNormal.of_arrays(sd=np.where(is_linear, scale, 1)), own[0], is_linear | (own == 0).all(axis=0)
+    return Normal.of_arrays(sd=scale, relative=0), own[0], is_linear
+
+
+def _count_noise(family: str, first: Array, second: Array) -> tuple[Noise, Array]:
+    """The noise and its mean, from the arguments of NumPy's method. The mean is NaN where NumPy would refuse them."""
+    if family == "poisson":
+        return Poisson(), np.where(first >= 0, first, np.nan)
+    is_chance = (second >= 0) & (second <= 1)
+    if family == "binomial":
+        return Binomial.of_arrays(trials=first), np.where(is_chance, first * second, np.nan)
+    return NegativeBinomial.of_arrays(dispersion=first), np.where(is_chance, first * (1 - second) / second, np.nan)
+
+
+def _linear_fit(observed: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """The mean and the scale of what four `_standardised_draws` gave, and where that is linear in them."""
+    mean, high, low, other = observed
+    slope = (high - low) / (2 * errors[1])
+    scale = np.abs(slope)
+    departure = np.abs(high + low - 2 * mean) + np.abs(other - mean - slope * errors[3])
+    return mean, scale, (departure <= LINEAR * scale + ROUNDING * np.abs(mean)) & (scale > 0)
+
+
+@functools.lru_cache(maxsize=16)
+def _standardised_draws(r: int) -> Array:
+    """(4, r): zeros, a far draw, its opposite, and an ordinary one. They differ between the r draws, so that a column
+    which depends on two of them is not linear in its own."""
+    rng = np.random.default_rng(0)
+    far = REACH * rng.choice([-1.0, 1.0], r)
+    return np.array([np.zeros(r), far, -far, rng.uniform(0.5, 2.5, r) * rng.choice([-1, 1], r)])
+
+
+def _copies_at_the_values(form: NoiseForm) -> int:
+    """How many of the `_probing_draws` give each count its observed value."""
+    return 2 if all(group.family in COUNT_FAMILIES for group in _column_groups(form)) else 4
+
+
+def _probing_draws(form: NoiseForm, values: Array, m: int, n: int) -> Array:
+    """(copies, m, n, r). Counts get their observed values, and then others that show whether they are handed on."""
+    r, at_values = len(form.families), _copies_at_the_values(form)
+    counts = [group for group in _column_groups(form) if group.family in COUNT_FAMILIES]
+    if not counts:
+        return np.broadcast_to(_standardised_draws(r)[:, None, None], (4, m, n, r))
+    draws = np.zeros((at_values + 3, m, n, r))
+    draws[:at_values] = _standardised_draws(r)[:at_values, None, None]
+    for group in counts:
+        own = np.rint(values[..., group.columns])
+        for copy in range(at_values):
+            draws[copy][..., group.draws] = np.where(own >= 0, own, 1 + copy)
+        known = np.where(own >= 0, own, 1)
+        for copy, others in enumerate((known + 1, np.maximum(known - 1, 0), known + LARGE_COUNT), start=at_values):
+            draws[copy][..., group.draws] = others
+    return draws
+
+
+def _observed_with(
+    model: Model, state: Array, time: float, p: int, script: Array
+) -> tuple[Array, ScriptedDraws | None]:
+    """What copies of a state give with these draws, and the generator, unless a draw could not be scripted."""
+    rng = ScriptedDraws(script, np.random.PCG64(0))
+    unused = use_of(rng)
+    observed = draw_observations(model, np.tile(state, (len(script), 1)), time, p, rng)
+    return observed, rng if use_of(rng) == unused else None
+
+
+def _families(model: Model, state: Array, time: float, p: int) -> tuple[str, ...]:
+    """Empty if `observe` draws nothing, or something that cannot be scripted."""
+    # With a number of members that no other axis has, a draw that all members share is not taken for one of each.
+    members = next(count for count in (5, 7, 11) if count not in (p, len(state)))
+    rng = _observed_with(model, state, time, p, np.empty((members, 0)))[1]
+    return tuple(rng.families) if rng else ()
+
+
+def _draw_of_each_column(
+    model: Model, state: Array, time: float, p: int, families: tuple[str, ...]
+) -> tuple[int, ...] | None:
+    """By binary coding: for each bit of a draw's index, the draws that have it are changed, and then the others."""
+    r, is_count = len(families), np.isin(families, COUNT_FAMILIES)
+    # A draw that is not observed may be an argument of one that is.
+    if r != p and set(families) != {"normal"}:
+        return None
+    bits = np.arange(max((r - 1).bit_length(), 1))
+    has_bit = (np.arange(r) >> bits[:, None] & 1).astype(bool)
+    is_changed = np.concatenate([has_bit, ~has_bit])
+    usual = np.where(is_count, 1.0, 0.0)
+    changed = [np.where(is_changed, np.where(is_count, 2.0, far), usual) for far in (REACH, -REACH)]
+    observed, rng = _observed_with(model, state, time, p, np.vstack([usual, *changed]))
+    if rng is None or tuple(rng.families) != families:
+        return None
+    # A column that is NaN throughout lacks an input at this time, and is taken to have the draw of its own index.
+    is_unknown = np.isnan(observed).all(axis=0) & (r == p)
+    by_ones, by_zeros = (observed[1:] != observed[0]).reshape(2, 2, len(bits), p).any(axis=0)
+    draws = np.where(is_unknown, np.arange(p), (by_ones << bits[:, None]).sum(axis=0))
+    has_one_draw = is_unknown | (by_ones != by_zeros).all(axis=0)
+    return tuple(draws.tolist()) if has_one_draw.all() and draws.max() < r and len(set(draws)) == p else None
+
+
+def noise_classes(form: NoiseForm) -> list[type[Noise]]:
+    """For each column, the class of its noise."""
+    classes: dict[str, type[Noise]] = {
+        "normal": Normal,
+        "standard_t": StudentT,
+        "poisson": Poisson,
+        "binomial": Binomial,
+        "negative_binomial": NegativeBinomial,
+    }
+    pairs = zip(form.draws, form.in_logs, strict=True)
+    return [LogNormal if in_logs else classes[form.families[draw]] for draw, in_logs in pairs]

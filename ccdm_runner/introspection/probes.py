@@ -1,0 +1,177 @@
+"""Examines a model along one of its paths, and says which shortcuts a fit may take.
+
+The path comes from plain calls. Everything else here calls the model's functions at states of that path.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.array_parameters import accepted_shapes
+from ccdm_runner.introspection.call_order import can_interleave
+from ccdm_runner.introspection.comparison import log_likelihoods_agree, spaced_indices
+from ccdm_runner.introspection.measurement_dependence import depends_on_time, mixes_rows, states_that_are_read
+from ccdm_runner.introspection.noise_confirmation import distribution_at
+from ccdm_runner.introspection.noise_recognition import RecognisedDistribution, noise_form
+from ccdm_runner.introspection.stated_likelihood import copies_for_density, lacks_constant
+from ccdm_runner.introspection.traits import ModelTraits, NoiseForm, Shortcut
+from ccdm_runner.model.binding import moves_one_member
+from ccdm_runner.model.calls import as_rows, call, draw_observations, log_likelihood_with_gaps
+from ccdm_runner.model.definition import Model, restarts, start_time
+from ccdm_runner.model.measurement import is_default
+from ccdm_runner.propagation.stack import ARRAY_SHAPES, FunctionCall, Stack
+
+# The noise is read at this many rows of a path, and arrays of parameters are tried at this many, with so many members.
+READ_ROWS, ARRAY_ROWS, ARRAY_MEMBERS = 12, 3, 4
+# With fewer rows than this, one call for all of them saves nothing.
+FEWEST_ROWS_AT_ONCE = 3
+
+
+@dataclass(frozen=True)
+class Probe:
+    #: With the parameters that gave the path.
+    model: Model
+    #: (K,), (K, d) and (K, p): the data's times, the path there, and the data.
+    times: Array
+    path: Array
+    values: Array
+
+    @property
+    def rows(self) -> Array:
+        """The indices of the rows that have values."""
+        return np.flatnonzero(~np.isnan(self.values).all(axis=1))
+
+    def traits(self, trial_sets: Stack, allowed: Collection[Shortcut], is_long: bool, seed: int) -> ModelTraits:
+        """All but the process noise, the linearity and the parameters that are read, which take further runs.
+
+        `trial_sets` are a few other sets of parameters. `is_long` says that a fit cannot keep its paths whole.
+        """
+        found = ModelTraits(can_interleave=True)
+        if restarts(self.model):
+            self._require_step_of_several()
+            found = ModelTraits(can_interleave=can_interleave(self.model, trial_sets.model_of(0), self.times))
+        if found.can_interleave and Shortcut.STACKING in allowed:
+            found = dataclasses.replace(found, array_shapes=self._array_shapes(trial_sets, seed))
+        if not len(self.rows):
+            return dataclasses.replace(found, is_time_invariant=True, likelihood_is_recognised=True)
+        if not is_default(self.model.observe):
+            found = self._with_noise(found, Shortcut.RECOGNISED_NOISE in allowed)
+        if is_long and Shortcut.PATH_REUSE in allowed:
+            states = states_that_are_read(self.model, self.path[self.rows], self.times[self.rows])
+            found = dataclasses.replace(found, measured_states=states)
+        return dataclasses.replace(
+            found, is_time_invariant=Shortcut.ROWS_AT_ONCE in allowed and self.is_time_invariant()
+        )
+
+    def is_time_invariant(self) -> bool:
+        """Whether all the rows of the path can be measured in one call, as if they were members."""
+        states, times = self.path[self.rows], self.times[self.rows]
+        if len(states) < FEWEST_ROWS_AT_ONCE:
+            return len(states) == 1
+        return not depends_on_time(self.model, states, times) and not mixes_rows(self.model, states, float(times[0]))
+
+    def _require_step_of_several(self) -> None:
+        """One member cannot show that `step` returns its members transposed, which every other use would refuse."""
+        if len(self.times) > 1 and not moves_one_member(self.model.step):
+            members = np.tile(self.path[0], (3 if self.path.shape[1] == 2 else 2, 1))
+            with contextlib.suppress(ModelError):
+                moved = call("step", self.model.step, members, *self.times[:2].tolist(), generator(0, Stream.TRIAL))
+                as_rows("step", moved, *members.shape)
+
+    def _array_shapes(self, trial_sets: Stack, seed: int) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        shapes: dict[str, tuple[str, ...]] = {}
+        for request, members in self._trial_calls(trial_sets.count, seed):
+            # A function without parameters has no arrays to be given, so one shape stands for both.
+            takes_parameters = request.name in trial_sets.taking_parameters
+            candidates = shapes.get(request.name, ARRAY_SHAPES if takes_parameters else ARRAY_SHAPES[:1])
+            if candidates and (accepted := accepted_shapes(trial_sets, request, members, candidates)) is not None:
+                shapes[request.name] = accepted
+        return tuple(sorted(shapes.items()))
+
+    def _trial_calls(self, sets: int, seed: int) -> Iterator[tuple[FunctionCall, Array]]:
+        """Calls of each of the user's functions at a few random rows, with members (sets, n, d) from the path."""
+        model, rng, (d, p) = self.model, generator(seed, Stream.TRIAL), (self.path.shape[1], self.values.shape[1])
+        is_vectorised = restarts(model) and not moves_one_member(model.step)
+        if is_vectorised:
+            yield FunctionCall("initial", (), d), np.empty((sets, ARRAY_MEMBERS, 0))
+        earlier = np.append(start_time(model, self.times), self.times[:-1])
+        for k in rng.permutation(self.rows if len(self.rows) else len(self.times))[:ARRAY_ROWS].tolist():
+            time, members = float(self.times[k]), self.path[rng.integers(len(self.path), size=(sets, ARRAY_MEMBERS))]
+            if is_vectorised and time > earlier[k]:
+                yield FunctionCall("step", (float(earlier[k]), time), d), members
+            calls = {
+                "observe": ((time,), p),
+                "observe_mean": ((time,), p),
+                "log_likelihood": ((self.values[k], time), 1),
+            }
+            for name, (arguments, width) in calls.items():
+                if (function := getattr(model, name)) is not None and not is_default(function):
+                    yield FunctionCall(name, arguments, width), members
+            if is_default(model.observe) and callable(model.noise_covariance):
+                yield FunctionCall("noise_covariance", (time,), 1), np.empty((sets, 1, 0))
+
+    def _with_noise(self, traits: ModelTraits, may_recognise: bool) -> ModelTraits:
+        """The traits with what the user's `observe` and `log_likelihood` show."""
+        rows = self.rows[spaced_indices(len(self.rows), READ_ROWS)].tolist()
+        form, log_densities, is_linear = self._recognised_noise(rows) if may_recognise else (None, None, False)
+        is_gaussian = form is not None and is_linear and set(form.families) == {"normal"}
+        traits = dataclasses.replace(traits, noise=form, has_gaussian_noise=is_gaussian)
+        if self.model.log_likelihood is None:
+            return traits
+        with contextlib.suppress(InputError, ModelError):
+            stated = np.array([self._stated(k, self.values[k]) for k in rows])
+            if log_densities is not None and log_likelihoods_agree(stated, log_densities).all():
+                return dataclasses.replace(traits, likelihood_is_recognised=True)
+        # What is left out may be 0 in the first rows, as log(y!) is for small counts.
+        tested = self.rows[2 ** np.arange(len(self.rows).bit_length()) - 1].tolist()
+        return dataclasses.replace(traits, constant_tests=(len(tested), sum(map(self._lacks_constant, tested))))
+
+    def _recognised_noise(self, rows: list[int]) -> tuple[NoiseForm | None, Array | None, bool]:
+        """The form that reads all these rows, their log densities, and whether they needed no inversion."""
+        p = self.values.shape[1]
+        forms = (noise_form(self.model, self.path[k], float(self.times[k]), p) for k in rows)
+        if (form := next(filter(None, forms), None)) is None:
+            return None, None, False
+        try:
+            readings = [
+                distribution_at(self.model, form, self.path[k : k + 1], self.values[k], float(self.times[k]))
+                for k in rows
+            ]
+        except (InputError, ModelError):
+            return None, None, False
+        found = np.array([one.log_densities(self.values[k]).sum() for one, k in zip(readings, rows, strict=True)])
+        if np.isnan(found).any():
+            return None, None, False
+        return form, found, all(isinstance(one, RecognisedDistribution) for one in readings)
+
+    def _stated(self, k: int, row: Array) -> float:
+        """The model's own `log_likelihood` of a row, at the path's state k."""
+        function, twice, time = self.model.log_likelihood, self.path[[k, k]], float(self.times[k])
+        assert function
+
+        def evaluate(given: Array) -> Array:
+            return as_rows(
+                "log_likelihood", np.ma.filled(call("log_likelihood", function, twice, given, time), np.nan), 2, 1
+            )[:, 0]
+
+        result, is_unusable = log_likelihood_with_gaps(evaluate, row)
+        return np.nan if is_unusable else float(result[0])
+
+    def _lacks_constant(self, k: int) -> bool:
+        is_present, p = ~np.isnan(self.values[k]), self.values.shape[1]
+
+        def draw() -> Array:
+            copies, rng = copies_for_density(self.path[k], p), generator(0, Stream.EVIDENCE, k + 1)
+            return draw_observations(self.model, copies, float(self.times[k]), p, rng)[:, is_present]
+
+        def log_likelihood(values: Array) -> float:
+            row = self.values[k].copy()
+            row[is_present] = values
+            return self._stated(k, row)
+
+        return lacks_constant(draw, log_likelihood)

@@ -1,0 +1,95 @@
+"""Finds out what a simulator's random numbers do to its members."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators, use_of
+from ccdm_runner.errors import InputError, MissingInput, ModelError
+from ccdm_runner.introspection.snapshot import Snapshot
+from ccdm_runner.introspection.traits import ProcessNoise
+from ccdm_runner.model.calls import as_rows, call
+from ccdm_runner.model.definition import Model, restarts, start_time
+from ccdm_runner.model.domain import Domain
+from ccdm_runner.propagation.forecast import one_path
+from ccdm_runner.propagation.rare_noise import HeavyTailed
+from ccdm_runner.propagation.whole_runs import run_once
+
+# Solvers that run on several threads may differ by this share from one call to the next.
+SOLVER_TOLERANCE = 1e-9
+
+
+def process_noise_of(model: Model, times: Array, n: int, seed: int) -> ProcessNoise:
+    """Of a simulator that may have noise, from up to n members. The model has its parameters and its times.
+
+    Members that all agree are simulated again with extreme draws, since rare events would not show among so few.
+    A failure counts as ordinary noise, which allows no shortcut.
+    """
+    rng = generator(seed, Stream.TRIAL)
+    try:
+        if _members_part(model, times, n, rng):
+            return "start_only" if restarts(model) and not _step_has_noise(model, times, n, rng) else "ordinary"
+        has_rare_noise = not model.simulator and _members_part(model, times, n, HeavyTailed(rng))
+    except MissingInput:
+        raise
+    except (InputError, ModelError):
+        return "ordinary"
+    return "rare" if has_rare_noise else "unused_draws"
+
+
+def _members_part(model: Model, times: Array, n: int, rng: Generator) -> bool:
+    """Whether any two of n members differ at any time. The simulations stop as soon as some do."""
+    if restarts(model):
+        groups: Iterator[Array] = _ensembles(model, times, n, rng)
+    else:
+        paths = _whole_paths(model, times, n, rng)
+        first = next(paths)
+        groups = (np.array([first, path]) for path in paths)
+    for count, group in enumerate(groups):
+        if not np.allclose(group, group[:1], rtol=SOLVER_TOLERANCE, atol=0):
+            return True
+        # A program that is only given a seed would be run n more times for nothing.
+        if count and isinstance(rng, HeavyTailed) and not rng.was_used:
+            break
+    return False
+
+
+def _ensembles(model: Model, times: Array, n: int, rng: Generator) -> Iterator[Array]:
+    """The members (n, d) at the start, and after each step."""
+    members = as_rows("initial", call("initial", model.initial, n, rng), n, None)
+    domain, previous = Domain.of(model, members.shape[1]), start_time(model, times)
+    yield (members := domain.admitted(members, rng))
+    for time in times[times > previous].tolist():
+        moved = as_rows("step", call("step", model.step, members, previous, time, rng), *members.shape)
+        members, previous = domain.admitted(moved, rng), time
+        yield members
+
+
+def _whole_paths(model: Model, times: Array, n: int, rng: Generator) -> Iterator[Array]:
+    for _ in range(n):
+        if model.simulate:
+            path, error, _ = run_once(model.simulate, rng)
+            if path is None:
+                raise error or ModelError()
+            yield path
+        else:
+            with contextlib.closing(one_path(model, int(rng.integers(2**32)), times)) as rows:  # type: ignore[type-var]
+                yield np.concatenate(list(rows))
+
+
+def _step_has_noise(model: Model, times: Array, n: int, rng: Generator) -> bool:
+    """Whether `step` draws from `rng`, or from elsewhere, or gives states that must be rounded at random."""
+    if model.integer_states is not None:
+        return True
+    ensembles = _ensembles(model, times, n, rng)
+    members, previous = next(ensembles), start_time(model, times)
+    unused, global_generators = use_of(rng), Snapshot(*shared_generators())
+    for time, moved in zip(times[times > previous].tolist(), ensembles, strict=True):
+        if use_of(rng) != unused or global_generators.changed():
+            return True
+        again = as_rows("step", call("step", model.step, members, previous, time, rng), *members.shape)
+        if not np.allclose(moved, Domain.of(model, moved.shape[1]).within_bounds(again), equal_nan=True):
+            return True
+        members, previous = moved, time
+    return False

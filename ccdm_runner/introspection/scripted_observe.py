@@ -1,0 +1,114 @@
+"""Calls a model's `observe` with chosen numbers in place of its draws, and notes which distributions it asked for."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, use_of
+from ccdm_runner.introspection.traits import NoiseForm
+from ccdm_runner.model.calls import as_rows
+from ccdm_runner.propagation.member_generators import ForMembers, shape_of_draw
+
+COUNT_FAMILIES = ("poisson", "binomial", "negative_binomial")
+
+
+class ScriptedDraws(ForMembers):
+    """Gives member i the row i of `script` (n, r) as its draws, one after another. Beyond the script they are 1.
+
+    A normal or Student's draw takes its number as the standardised error, and a count takes it as the count.
+    """
+
+    def __init__(self, script: Array, bits: np.random.BitGenerator) -> None:
+        super().__init__(bits)
+        self._script = script
+        #: The family of each number that a member has been given.
+        self.families: list[str] = []
+        #: For each of those that is not normal, its distribution's arguments (n, numbers, 2). Unused ones are 0.
+        self.arguments: list[Array] = []
+
+    def _normals(self, shape: tuple[int, ...]) -> Array | None:
+        return self._scripted("normal", shape)
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:
+        chosen = self._scripted("standard_t", shape_of_draw(size, df), df)
+        return super().standard_t(df, size) if chosen is None else chosen
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return self._counts("poisson", size, lam)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        if np.asarray(n).dtype.kind == "f" and np.ndim(n):
+            return super().binomial(n, p, size)  # which refuses them, as it would in a plain call
+        return self._counts("binomial", size, np.trunc(n), p)
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._counts("negative_binomial", size, n, p)
+
+    def _counts(self, family: str, size: Any, *arguments: Any) -> Any:
+        chosen = self._scripted(family, shape_of_draw(size, *arguments), *arguments)
+        return getattr(Generator, family)(self, *arguments, size) if chosen is None else chosen.astype(np.int64)
+
+    def _scripted(self, family: str, shape: tuple[int, ...], *arguments: Any) -> Array | None:
+        """None for a draw that has no axis of members, and so cannot be scripted."""
+        n = len(self._script)
+        if not shape or n not in (shape[0], shape[-1]):
+            return None
+        has_members_first, count = shape[0] == n, math.prod(shape) // n
+        chosen = np.ones((n, count))
+        given = self._script[:, len(self.families) : len(self.families) + count]
+        chosen[:, : given.shape[1]] = given
+        self.families += [family] * count
+        if arguments:
+            noted = np.zeros((n, count, 2))
+            for place, argument in enumerate(arguments):
+                spread = np.broadcast_to(argument, shape)
+                noted[..., place] = spread.reshape(n, count) if has_members_first else spread.reshape(count, n).T
+            self.arguments.append(noted)
+        return (chosen if has_members_first else chosen.T).reshape(shape)
+
+
+class ScriptedObserve:
+    """A decorator that makes `observe` a function without `rng`, of members that carry their draws.
+
+    It takes rows that hold d states and then r draws. It returns rows that hold the p observed values, then the two
+    arguments of each draw that is not normal, and last a 1 if the function drew as `form` says, or else a 0.
+    """
+
+    def __init__(self, form: NoiseForm, is_present: Array) -> None:
+        self._families, self._is_present = list(form.families), is_present
+        self.width = len(form.draws) + 2 * (len(self._families) - self._families.count("normal")) + 1
+        self._bits = np.random.PCG64(0)
+        self._unused = use_of(Generator(self._bits))
+
+    def __call__(self, observe: Callable[..., Any]) -> Callable[[Array, float], Array]:
+        def scripted(rows: Array, time: float) -> Array:
+            d, p = rows.shape[1] - len(self._families), len(self._is_present)
+            rng, found = ScriptedDraws(rows[:, d:], self._bits), np.zeros((len(rows), self.width))
+            values = as_rows("observe", observe(np.ascontiguousarray(rows[:, :d]), time, rng), len(rows), p)
+            before, self._unused = self._unused, use_of(rng)
+            if self._unused == before and rng.families == self._families:
+                # A column without a value may be NaN, as when it needs an input that its row lacks too.
+                found[:, :p], found[:, -1] = np.where(self._is_present, values, 0), 1
+                if rng.arguments:
+                    found[:, p:-1] = np.concatenate(rng.arguments, axis=1).reshape(len(rows), -1)
+            return found
+
+        return scripted
+
+
+#: Takes draws (copies, m, n, r) for m sets of n members, and gives what `ScriptedObserve` returns for each copy.
+ScriptedCall = Callable[[Array], Array]
+
+
+def scripted_call(evaluate: Callable[[Array], Array], members: Array) -> ScriptedCall:
+    """For the members (m, n, d). `evaluate` calls a scripted `observe` on rows (m, rows, d + r)."""
+    m, n, d = members.shape
+
+    def with_draws(draws: Array) -> Array:
+        rows = np.empty((m, len(draws), n, d + draws.shape[-1]))
+        rows[..., :d], rows[..., d:] = members[:, None], draws.swapaxes(0, 1)
+        return evaluate(rows.reshape(m, -1, rows.shape[-1])).reshape(m, len(draws), n, -1).swapaxes(0, 1)
+
+    return with_draws

@@ -1,0 +1,46 @@
+"""Finds out whether a model's `log_likelihood` is the density of what its `observe` draws, constant and all."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.numerics.gaussian_density import gaussian_log_density
+from ccdm_runner.numerics.histogram_density import log_densities
+from ccdm_runner.numerics.normality import fits_lognormal_better, gaussian_law, logs_where
+
+# This many draws at one state give a log density to about 0.05. They hold at most so many numbers.
+DENSITY_DRAWS, MOST_NUMBERS = 4800, 2_000_000
+# The simulated observations at which a `log_likelihood` is compared with the density of the draws.
+TEST_OBSERVATIONS = 12
+# For each component. The smallest usual constant is log(2π) / 2 = 0.92.
+TOLERANCE = 0.25
+
+
+def copies_for_density(state: Array, p: int) -> Array:
+    """As many copies of a state (d,) as it takes for their draws to show the density of p columns."""
+    count = max(20 * TEST_OBSERVATIONS, min(DENSITY_DRAWS, MOST_NUMBERS // (len(state) + p)))
+    return np.broadcast_to(state, (count, len(state)))
+
+
+def lacks_constant(draw: Callable[[], Array], log_likelihood: Callable[[Array], float]) -> bool:
+    """Whether a log-likelihood of values (q,) fails, or differs from the density of the draws (count, q)."""
+    try:
+        draws = draw()
+        stated = [log_likelihood(values) for values in draws[:TEST_OBSERVATIONS]]
+    except (InputError, ModelError):
+        return True
+    gaps = log_density_of_draws(draws[TEST_OBSERVATIONS:], draws[:TEST_OBSERVATIONS]) - stated
+    return not abs(np.median(gaps)) <= TOLERANCE * draws.shape[1]
+
+
+def log_density_of_draws(draws: Array, points: Array) -> Array:
+    """(m,) at points (m, q), from draws (count, q): by a normal or lognormal law if one fits, and else by counting."""
+    in_logarithms = fits_lognormal_better(draws) & (points > 0).all(axis=0)
+    varies = (draws[0] != draws[1:TEST_OBSERVATIONS]).any(axis=0).all()
+    if varies and (law := gaussian_law(logs_where(in_logarithms, draws))):
+        mean, noise = law
+        points = logs_where(in_logarithms, points)
+        return gaussian_log_density(points - mean, noise) - points[:, in_logarithms].sum(axis=1)
+    return np.array([log_densities(draws[:, None], values)[0] for values in points])

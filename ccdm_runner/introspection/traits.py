@@ -1,0 +1,123 @@
+"""What has been inferred about a model, and the shortcuts that this allows a fit."""
+
+import dataclasses
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple, get_args
+
+#: From least to most. `unused_draws` are random numbers that change nothing. `rare` noise does not show among a few
+#: hundred members. With `start_only`, the members differ only by their start.
+ProcessNoise = Literal["none", "unused_draws", "rare", "start_only", "ordinary"]
+
+
+class Shortcut(StrEnum):
+    """Each is a guess about the user's code, which a fit drops if plain calls contradict it."""
+
+    #: The simulator draws no random numbers, so one member is enough. Every run shows whether that holds.
+    NO_PROCESS_NOISE = "no_process_noise"
+    #: It draws some, but they change nothing.
+    UNUSED_DRAWS = "unused_draws"
+    #: Several sets of parameters are run side by side, in one call or in calls that alternate.
+    STACKING = "stacking"
+    #: The model is linear and Gaussian, so Kalman's filter gives its likelihood.
+    LINEARITY = "linearity"
+    #: The density of `observe` is read off calls with scripted draws.
+    RECOGNISED_NOISE = "recognised_noise"
+    #: The measurement is the same at all times, so one call scores all the rows of a path.
+    ROWS_AT_ONCE = "rows_at_once"
+    #: A path is kept, scored later, and shared by sets that differ only in what the measurement reads.
+    PATH_REUSE = "path_reuse"
+
+
+#: With `shortcuts=false`. This one gives the model only plain arguments, and rests on no guess.
+PLAIN_SHORTCUTS = frozenset({Shortcut.NO_PROCESS_NOISE})
+
+
+class NoiseForm(NamedTuple):
+    """How an `observe` makes a row: it draws r numbers for a member, and each of its p columns depends on one."""
+
+    #: For each draw, the name of the generator's method, such as normal or poisson.
+    families: tuple[str, ...]
+    #: For each column, the index of its draw, and whether its logarithm is what is linear in that draw.
+    draws: tuple[int, ...]
+    in_logs: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class ModelTraits:
+    """The defaults assume nothing, and so allow no shortcut."""
+
+    process_noise: ProcessNoise = "ordinary"
+    is_linear: bool = False
+    #: Whether calls for different sets of parameters may alternate, because none leaves anything behind for the next.
+    can_interleave: bool = False
+    #: For each function that was tried with arrays of parameters, the shapes in which it takes them.
+    array_shapes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    #: The parameters that the simulator was seen to read, and those that the measurement was.
+    read_by_simulator: tuple[str, ...] = ()
+    read_by_measurement: tuple[str, ...] = ()
+
+    #: The noise of `observe`, if it was recognised, and whether it is plainly Gaussian or lognormal.
+    noise: NoiseForm | None = None
+    has_gaussian_noise: bool = False
+    #: Of a model's own `log_likelihood`: whether it is the density of the recognised noise. If not, it is compared
+    #: with draws, and these count the tests and those in which it lacked its normalising constant.
+    likelihood_is_recognised: bool = False
+    constant_tests: tuple[int, int] = (0, 0)
+    #: Whether the measurement depends on the state and the parameters alone, member by member.
+    is_time_invariant: bool = False
+    #: Where paths are too long to keep whole, the states that the measurement reads.
+    measured_states: tuple[int, ...] | None = None
+
+    @property
+    def measurement_parameters(self) -> tuple[str, ...]:
+        """Those that only the measurement reads, so that a change of them needs no new simulation."""
+        return tuple(name for name in self.read_by_measurement if name not in self.read_by_simulator)
+
+    @property
+    def array_shape_of(self) -> dict[str, str]:
+        """For each function that takes arrays of parameters, the shape to give them in."""
+        return {name: shapes[0] for name, shapes in self.array_shapes if shapes and self.can_interleave}
+
+    def takes_arrays(self, function: str) -> bool:
+        return function in self.array_shape_of
+
+    def merged(self, other: "ModelTraits") -> "ModelTraits":
+        """What holds after two probes. Noise that either has recognised counts, since every later reading tests it."""
+        mine, theirs = dict(self.array_shapes), dict(other.array_shapes)
+        shapes = {name: tuple(one for one in own if one in mine.get(name, own)) for name, own in theirs.items()}
+        states = None
+        if self.measured_states is not None and other.measured_states is not None:
+            states = _union(self.measured_states, other.measured_states)
+        (tests, lacking), (more_tests, more_lacking) = self.constant_tests, other.constant_tests
+        return ModelTraits(
+            process_noise=max(self.process_noise, other.process_noise, key=get_args(ProcessNoise).index),
+            is_linear=self.is_linear and other.is_linear,
+            can_interleave=self.can_interleave and other.can_interleave,
+            array_shapes=tuple(sorted((mine | shapes).items())),
+            read_by_simulator=_union(self.read_by_simulator, other.read_by_simulator),
+            read_by_measurement=_union(self.read_by_measurement, other.read_by_measurement),
+            noise=self.noise or other.noise,
+            has_gaussian_noise=self.has_gaussian_noise or other.has_gaussian_noise,
+            likelihood_is_recognised=self.likelihood_is_recognised and other.likelihood_is_recognised,
+            constant_tests=(tests + more_tests, lacking + more_lacking),
+            is_time_invariant=self.is_time_invariant and other.is_time_invariant,
+            measured_states=states,
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "ModelTraits":
+        fields = {name: _as_tuples(value) for name, value in stored.items()}
+        fields["noise"] = fields["noise"] and NoiseForm(*fields["noise"])
+        return cls(**fields)
+
+
+def _union(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(sorted({*first, *second}))
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value

@@ -1,0 +1,100 @@
+"""The measurement of a model that declares its `observation_noise`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.errors import InputError
+from ccdm_runner.model.declarations import periods
+from ccdm_runner.model.declared_noise import DeclaredNoise
+from ccdm_runner.model.measurement import Measurement, Signal
+from ccdm_runner.noise.base import Noise
+from ccdm_runner.noise.row_distribution import RowDistribution
+
+
+class DeclaredMeasurement(Measurement):
+    """`columns_by_name` gives the columns that each observed name stands for, in a row of so many."""
+
+    def __init__(
+        self, signal: Signal, noise: DeclaredNoise, columns_by_name: Callable[[int], Mapping[str, Array]]
+    ) -> None:
+        super().__init__(signal)
+        self.noise, self._columns_by_name = noise, columns_by_name
+        self._columns: dict[str | None, Array | slice] | None = None
+
+    def observe(self, x: Array, t: float, rng: Generator) -> Array:
+        return self.distribution(x, t).draw(rng)
+
+    def log_likelihood(self, x: Array, y: Array, t: float) -> Array:
+        return self.distribution(x, t).log_densities(np.ma.filled(y, np.nan)).sum(axis=1)
+
+    def distribution(self, x: Array, t: float) -> RowDistribution:
+        """Of a row, for each member. Members that carry their last errors give it conditional on those."""
+        if (lags := self.noise.lags) is None:
+            return self.around(self.observe_mean(x, t), lambda name: self.noise.value_at(name, t))
+        carried = self.correlated_columns(len(lags))
+        last_errors = np.zeros((len(x), len(lags)))
+        states, last_errors[:, carried] = np.hsplit(x, [-len(carried)])
+        unconditional = self.around(self.observe_mean(states, t), lambda name: self.noise.value_at(name, t))
+        return unconditional.after(last_errors, lags)
+
+    def around(self, mean: Array, value_of: Callable[[str], Any]) -> RowDistribution:
+        """The noise around any means (..., p). `value_of` gives its named arguments, which broadcast against them."""
+        p = mean.shape[-1]
+        angles = periods("observed_periods", self.signal.periods, p)
+        return RowDistribution(mean, self.noise.parts(self.columns(p), value_of), angles)
+
+    def columns(self, p: int) -> Mapping[str | None, Array | slice]:
+        """The columns that each entry of the noise is for."""
+        if self._columns is None:
+            is_shared = None in self.noise.by_name
+            self._columns = {None: slice(None)} if is_shared else dict(self._columns_by_name(p).items())
+        return self._columns
+
+    def noise_of_column(self, column: int, p: int) -> Noise:
+        return next(self.noise.by_name[name] for name, own in self.columns(p).items() if column in np.arange(p)[own])
+
+    def correlated_columns(self, p: int) -> Array:
+        """The indices of the columns whose errors are correlated in time."""
+        is_correlated = np.zeros(p, dtype=bool)
+        for name, columns in self.columns(p).items():
+            is_correlated[columns] = self.noise.by_name[name].is_correlated
+        return np.flatnonzero(is_correlated)
+
+    def impossible(self, values: Array) -> Array:
+        """Which values (..., p) the noise cannot give, whatever the state."""
+        found = ~np.isnan(values)
+        for name, columns in self.columns(values.shape[-1]).items():
+            found[..., columns] &= ~self.noise.by_name[name].can_give(values[..., columns])
+        return found
+
+    def require_allowed_parameters(self, p: int) -> None:
+        self.noise.require_allowed({name: len(np.arange(p)[own]) for name, own in self.columns(p).items()})
+
+    def require_allowed_inputs(self, row: Array, time: float, when: Callable[[], str]) -> None:
+        """Refuse an input that is negative or empty where the row (p,) has a value. `when` names the row."""
+        for column_name, columns in self.columns(len(row)).items():
+            noise, is_present = self.noise.by_name[column_name], ~np.isnan(row[columns])
+            for argument, name in noise.names.items():
+                if name not in self.noise.input_names or not is_present.any():
+                    continue
+                value = self.noise.value_at(name, time)
+                if np.size(value) not in (1, len(is_present)):
+                    raise InputError(
+                        f"observation_noise has {noise!r} for {len(is_present)} column(s), but the input {name} has "
+                        f"{np.size(value)} values at a time."
+                    )
+                if (is_refused := is_present & ~np.asarray(noise.allows(argument, value))).any():
+                    refused = np.broadcast_to(value, is_present.shape)[is_refused][0]
+                    found = "empty" if np.isnan(refused) else f"{refused:g}"
+                    raise InputError(f"The input {name} is {found} {when()}, but in {noise!r}, {noise.rule(argument)}.")
+
+
+def impossible_value(noise: Noise, value: float, where: str) -> InputError:
+    """The refusal of a measurement that lies outside the noise's support. `where` names its column and its row."""
+    return InputError(
+        f"The value {value:g} {where} cannot come from {type(noise).__name__} noise, which gives only "
+        f"{noise.support}.\nCorrect the value, or choose a noise that can give it."
+    )

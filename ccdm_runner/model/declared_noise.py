@@ -1,0 +1,106 @@
+"""A model's `observation_noise`: which noise each column has, and what its named arguments stand for."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.errors import InputError
+from ccdm_runner.noise.base import Noise
+from ccdm_runner.noise.row_distribution import ColumnNoise
+from ccdm_runner.support.validation import suggestion
+
+EXAMPLE = 'observation_noise = ccdm_runner.noise.Normal("sigma")'
+
+
+def is_declaration(value: Any) -> bool:
+    """Whether a value is meant as `observation_noise`. A model file may use that name for something of its own."""
+    entries = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else [value]
+    return any(
+        isinstance(one, Noise | DeclaredNoise) or (isinstance(one, type) and issubclass(one, Noise)) for one in entries
+    )
+
+
+@dataclass(frozen=True)
+class DeclaredNoise:
+    """A checked `observation_noise`. It is given its parameters and inputs along with the model's functions."""
+
+    #: By observed name, or under None for all the columns.
+    by_name: Mapping[str | None, Noise]
+    #: Which of the names in its arguments are those of parameters, and which those of inputs.
+    parameter_names: frozenset[str]
+    input_names: frozenset[str]
+    parameters: Mapping[str, Any] | None = None
+    inputs: Any = None
+    #: With errors that are correlated in time, a filter's members have further columns: the last standardised error
+    #: of each correlated column. This is then the time (p,) since each column's last value.
+    lags: Array | None = None
+
+    @classmethod
+    def checked(cls, given: Any, parameter_names: Collection[str], input_names: Collection[str]) -> "DeclaredNoise":
+        by_name = dict(given) if isinstance(given, Mapping) and given else {None: given}
+        for noise in by_name.values():
+            if not isinstance(noise, Noise):
+                call = f" Call it, as in {noise.__name__}(...)." if isinstance(noise, type) else ""
+                raise InputError(
+                    f"observation_noise must be a noise from ccdm_runner.noise, or a dict of them by observed name, "
+                    f"not {noise!r}.{call}\nFor example: {EXAMPLE}."
+                )
+            for name in noise.names.values():
+                _require_known(name, noise, parameter_names, input_names)
+        names = frozenset(name for noise in by_name.values() for name in noise.names.values())
+        return cls(by_name, names.intersection(parameter_names), names.intersection(input_names))
+
+    def __repr__(self) -> str:
+        return repr(self.by_name.get(None, self.by_name))
+
+    def given(self, **further: Any) -> "DeclaredNoise":
+        return dataclasses.replace(self, **further)
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether any column's errors are correlated in time."""
+        return any(noise.is_correlated for noise in self.by_name.values())
+
+    def parts(self, columns: Mapping[str | None, Array | slice], value_of: Callable[[str], Any]) -> list[ColumnNoise]:
+        """The noise of each name's `columns`, with the values of its named arguments."""
+        return [ColumnNoise(columns[name], noise.with_values(value_of)) for name, noise in self.by_name.items()]
+
+    def value_at(self, name: str, time: float) -> Any:
+        """Of a parameter or an input."""
+        if name in self.input_names and self.inputs is not None:
+            return self.inputs[name].at(time)
+        if self.parameters is None or name not in self.parameters:
+            raise InputError(f"observation_noise needs a value for {name}, which only a run gives it.")
+        return self.parameters[name]
+
+    def require_allowed(self, widths: Mapping[str | None, int]) -> None:
+        """Refuse parameters that are negative, or that are arrays of another length than their noise's columns."""
+        for column, noise in self.by_name.items():
+            for argument, name in noise.names.items():
+                if self.parameters is None or name not in self.parameter_names:
+                    continue
+                if np.shape(value := self.parameters[name]) not in ((), (1,), (widths[column],)):
+                    raise InputError(
+                        f"observation_noise has {noise!r} for {widths[column]} column(s), but the parameter {name} "
+                        f"has the shape {np.shape(value)}."
+                    )
+                if not np.all(noise.allows(argument, value)):
+                    raise InputError(
+                        f"observation_noise has {noise!r}, and the parameter {name} is {value}, but "
+                        f"{noise.rule(argument)}.\nGive it a prior that is positive, such as scipy.stats.lognorm."
+                    )
+
+
+def _require_known(name: str, noise: Noise, parameter_names: Collection[str], input_names: Collection[str]) -> None:
+    if name in parameter_names and name in input_names:
+        raise InputError(f"observation_noise has {noise!r}, and {name} is both a parameter and an input. Rename one.")
+    if name not in parameter_names and name not in input_names:
+        raise InputError(
+            f"observation_noise has {noise!r}, but {name} is neither in parameter_priors nor in input_names."
+            f"{suggestion(name, [*parameter_names, *input_names])}\n"
+            "Give it a prior to fit it, or list it in input_names if it is a column of the data."
+        )

@@ -1,0 +1,151 @@
+"""The distribution of rows of observations, given the states that they measure.
+
+Declared noise, recognised noise and a stated covariance all become a `Distribution`, so the filters and the fit treat
+them alike. Its arrays are (..., p), with any leading axes: members, sets of parameters or the rows of a path. Values
+broadcast against them, and are NaN where missing.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.noise.base import GaussianNoise, Noise
+from ccdm_runner.numerics.circles import nearest_turn
+
+
+class Distribution(Protocol):
+    def log_densities(self, values: Array) -> Array:
+        """(..., p), which add up to each row's log density. A missing value has 0, and an unknown density is NaN."""
+
+    def normal_scores(self, values: Array) -> tuple[Array, Array]:
+        """As `Noise.normal_scores`, for each value given those before it in its row. NaN for a missing value."""
+
+
+class ColumnNoise(NamedTuple):
+    #: Some of the p columns. The noise's arguments broadcast against those columns of the mean.
+    columns: Array | slice
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class RowDistribution:
+    """Independent noise in each column."""
+
+    mean: Array
+    #: Each column is in exactly one of these.
+    parts: Sequence[ColumnNoise]
+    #: (p,), 0 for a column that is no angle; None if none is.
+    periods: Array | None = None
+
+    @np.errstate(all="ignore")
+    def log_densities(self, values: Array) -> Array:
+        def of_part(noise: Noise, own: Array, mean: Array) -> Array:
+            found = noise.log_density(own, mean)
+            return np.where(noise.is_allowed & noise.can_give(own) & (found < np.inf), found, -np.inf)
+
+        return np.where(np.isnan(values), 0.0, self._by_part(of_part, values))
+
+    @np.errstate(all="ignore")
+    def normal_scores(self, values: Array) -> tuple[Array, Array]:
+        below, at = np.empty((2, *np.broadcast_shapes(self.mean.shape, values.shape)))
+        values = self._near_mean(values)
+        for columns, noise in self.parts:
+            below[..., columns], at[..., columns] = noise.normal_scores(values[..., columns], self.mean[..., columns])
+        return below, at
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: Generator) -> Array:
+        """A column is NaN where an argument is, as an input may be in a row without that value."""
+        drawn = np.empty(self.mean.shape)
+        for columns, noise in self.parts:
+            if not np.all(is_allowed := noise.is_allowed):
+                harmless = {
+                    name: np.where(is_allowed, value, 1) for name, value in vars(noise).items() if value is not None
+                }
+                noise = noise.of_arrays(**harmless)
+            drawn[..., columns] = np.where(is_allowed, noise.draw(self.mean[..., columns], rng), np.nan)
+        return drawn
+
+    def where_known(self, is_known: Array) -> "RowDistribution":
+        """The distribution with a mean of NaN elsewhere, which makes every value there impossible."""
+        return (
+            self if is_known.all() else RowDistribution(np.where(is_known, self.mean, np.nan), self.parts, self.periods)
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each value's expectation and variance."""
+        expected, variances = np.empty((2, *self.mean.shape))
+        for columns, noise in self.parts:
+            expected[..., columns], variances[..., columns] = noise.moments(self.mean[..., columns])
+        return expected, variances
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(isinstance(noise, GaussianNoise) for _, noise in self.parts)
+
+    @np.errstate(all="ignore")
+    def standardised(self, values: Array) -> Array:
+        """The standardised errors of the columns with Gaussian noise. They are NaN for a missing value."""
+        return self._by_part(lambda noise, *arrays: _if_gaussian(noise, "standardised", *arrays), values)
+
+    @np.errstate(all="ignore")
+    def log_scales(self, values: Array) -> Array:
+        """As `GaussianNoise.log_scale`."""
+        return self._by_part(lambda noise, *arrays: _if_gaussian(noise, "log_scale", *arrays), values)
+
+    def correlations(self, lags: Array) -> Array:
+        """Of each column's standardised errors at times that are `lags` (..., p) apart."""
+        return self._by_part(lambda noise, lag, _: _if_gaussian(noise, "correlation", lag), lags, are_angles=False)
+
+    @np.errstate(all="ignore")
+    def after(self, last_errors: Array, lags: Array) -> "RowDistribution":
+        """The distribution given each column's last standardised error, which was so long ago.
+
+        Errors that are correlated in time form an Ornstein-Uhlenbeck process, so earlier ones add nothing to the last.
+        The lag of a column without an earlier value is infinite.
+        """
+        mean, parts = np.array(np.broadcast_arrays(self.mean, last_errors, lags)[0]), []
+        for columns, noise in self.parts:
+            if isinstance(noise, GaussianNoise) and noise.is_correlated:
+                own, correlation = self.mean[..., columns], noise.correlation(lags[..., columns])
+                expected_error = np.where(correlation > 0, correlation * last_errors[..., columns], 0)
+                mean[..., columns] = noise.value_at(expected_error, own)
+                noise = noise.narrowed(np.where(noise.is_allowed, np.sqrt(1 - correlation**2), np.nan), own)
+            parts.append(ColumnNoise(columns, noise))
+        return RowDistribution(mean, parts, self.periods)
+
+    def _by_part(self, function: Callable[..., Any], values: Array, are_angles: bool = True) -> Array:
+        """`function(noise, values, mean)` for the columns of each part, side by side."""
+        found = np.empty(np.broadcast_shapes(self.mean.shape, values.shape))
+        values = self._near_mean(values) if are_angles else values
+        for columns, noise in self.parts:
+            found[..., columns] = function(noise, values[..., columns], self.mean[..., columns])
+        return found
+
+    def _near_mean(self, values: Array) -> Array:
+        return values if self.periods is None else nearest_turn(values, self.mean, self.periods)
+
+
+def _if_gaussian(noise: Noise, method: str, *arrays: Array) -> Any:
+    return getattr(noise, method)(*arrays) if isinstance(noise, GaussianNoise) else 0.0
+
+
+def quantile_residuals(distribution: Distribution, values: Array, rng: Generator) -> Array:
+    """Residuals that are independent and standard normal if the values follow the distribution.
+
+    A count covers a range of normal scores, and gets a random one from it (Dunn and Smyth, 1996).
+    """
+    from scipy.special import log_ndtr, ndtri_exp
+
+    below, at = distribution.normal_scores(values)
+    if not (is_range := below < at).any():
+        return at
+    with np.errstate(all="ignore"):
+        # Mirrored into the lower tail, where the distribution function keeps its digits.
+        sign = np.where(below > 0, -1.0, 1.0)
+        share = rng.random(at.shape)
+        log_level = np.logaddexp(np.log(share) + log_ndtr(sign * below), np.log1p(-share) + log_ndtr(sign * at))
+        return np.where(is_range, sign * ndtri_exp(log_level), at)

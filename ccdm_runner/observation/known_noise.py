@@ -1,0 +1,204 @@
+"""The observation model of noise whose distribution is known: declared by the model, or recognised in its `observe`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator, Stream, generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.noise_confirmation import draws_bear_out
+from ccdm_runner.introspection.noise_recognition import noise_form, plain_scripted_call, recognised_distribution
+from ccdm_runner.introspection.scripted_observe import COUNT_FAMILIES, ScriptedCall
+from ccdm_runner.introspection.traits import NoiseForm
+from ccdm_runner.model.definition import Model
+from ccdm_runner.noise import LogNormal
+from ccdm_runner.noise.base import GaussianNoise
+from ccdm_runner.noise.row_distribution import RowDistribution
+from ccdm_runner.observation.gaussian import Gaussian
+from ccdm_runner.observation.protocol import ObservationModel
+from ccdm_runner.observation.row import Observation
+from ccdm_runner.observation.sampler import NoiseRecord, Sampler
+
+# Recognition holds several copies of the ensemble, so it is not tried for more numbers of states and values than this.
+MOST_NUMBERS = 200_000
+# A recognised distribution is tested against up to this many real draws, with at most so many numbers.
+CONFIRMING_DRAWS, CONFIRMING_NUMBERS = 1000, 100_000
+# Each of those takes up to so many of the row's budget of draws. The test gets half of that, and needs the fewest.
+DRAWS_PER_TEST, FEWEST_DRAWS = 8, 25
+# Members' deviations that differ by less than this share count as one, which allows a Kalman update.
+SAME_DEVIATION = 1e-6
+# A Kalman update may take a lognormal median to 0 or below. It then counts as this share of the observed value.
+SMALLEST_MEDIAN = 1e-3
+FAMILIES = ("normal", "standard_t", *COUNT_FAMILIES)
+
+
+class KnownNoise(ObservationModel):
+    """`distribution_at` and `mean_at` give the row's distribution and its mean (n, p) for any states (n, d).
+
+    They cost `draws_per_call` and at most one draw for each member.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        of_forecast: RowDistribution,
+        distribution_at: Callable[[Array], RowDistribution],
+        mean_at: Callable[[Array], Array],
+        draws_per_call: int = 0,
+    ) -> None:
+        super().__init__(sampler)
+        self._of_forecast, self._distribution_at, self._mean_at = of_forecast, distribution_at, mean_at
+        self._draws_per_call = draws_per_call
+
+    def forecast_log_likelihood(self) -> Array:
+        return self._forecast_log_likelihood
+
+    def log_likelihood(self, x: Array) -> Array:
+        if self._gaussian and self._draws_per_call:
+            return self._gaussian.log_likelihood(x)
+        return self._summed(self._distribution_at(x))
+
+    def affords(self, calls: int) -> bool:
+        per_call = min(self._draws_per_call, 1) if self._gaussian else self._draws_per_call
+        return not per_call or self.sampler.affords(calls * per_call)
+
+    def gaussian_form(self) -> Gaussian | None:
+        return self._gaussian
+
+    @functools.cached_property
+    def _forecast_log_likelihood(self) -> Array:
+        return self._gaussian.forecast_log_likelihood() if self._gaussian else self._summed(self._of_forecast)
+
+    def _summed(self, distribution: RowDistribution) -> Array:
+        return distribution.log_densities(self.sampler.observation.row).sum(axis=-1).ravel()
+
+    @functools.cached_property
+    def _gaussian(self) -> Gaussian | None:
+        """The noise as additive, in the values or their logarithms. None unless its size is the same for all."""
+        observation, distribution = self.sampler.observation, self._of_forecast
+        present, p = observation.present, len(observation.row)
+        in_logs, is_gaussian = np.zeros((2, p), dtype=bool)
+        for columns, noise in distribution.parts:
+            in_logs[columns], is_gaussian[columns] = isinstance(noise, LogNormal), isinstance(noise, GaussianNoise)
+        if not is_gaussian[present].all():
+            return None
+        log_scales = distribution.log_scales(observation.row).reshape(-1, p)[:, present]
+        if not np.abs(log_scales - log_scales[0]).max() < SAME_DEVIATION:
+            return None
+        in_logs, values, mean = in_logs[present], observation.values, distribution.mean.reshape(-1, p)
+        if in_logs.any() and (mean[:, present][:, in_logs] <= 0).any():
+            return None
+        log_values = np.log(np.where(in_logs, values, 1))
+
+        def errors(mean: Array) -> Array:
+            mean = mean[:, present]
+            found = observation.difference(mean, values)
+            if in_logs.any():
+                found[:, in_logs] = np.log(np.maximum(mean[:, in_logs] / values[in_logs], SMALLEST_MEDIAN))
+            return found
+
+        variances, draws = np.exp(2 * (log_scales[0] - log_values)), min(self._draws_per_call, 1)
+        return Gaussian(
+            self.sampler, lambda x: errors(self._mean_at(x)), errors(mean), variances, draws, -log_values.sum()
+        )
+
+
+def declared(sampler: Sampler) -> KnownNoise | None:
+    """None for a model without `observation_noise`."""
+    if not (observation := sampler.observation).declared:
+        return None
+    distribution_at = observation.declared_distribution
+    return _if_possible(
+        KnownNoise(sampler, distribution_at(sampler.members), distribution_at, lambda x: distribution_at(x).mean)
+    )
+
+
+def recognised(sampler: Sampler) -> KnownNoise | None:
+    """None if the noise of `observe` is not recognised in this row, or if real draws have contradicted it."""
+    observation, row = sampler.observation, sampler.observation.row
+    if (form := _confirmed_form(sampler)) is None:
+        return None
+
+    def scripted_at(x: Array) -> ScriptedCall:
+        scripted = plain_scripted_call(observation.model, form, observation.domain.nearest(x), observation.time)
+
+        def counted(draws: Array) -> Array:
+            observation.draws += len(draws) * len(x)
+            return scripted(draws)
+
+        return counted
+
+    def distribution_at(x: Array) -> RowDistribution:
+        reading = recognised_distribution(scripted_at(x), form, row, 1, len(x))
+        return reading.distribution.where_known(reading.is_known)
+
+    def mean_at(x: Array) -> Array:
+        return scripted_at(x)(np.zeros((1, 1, len(x), len(form.families))))[0, 0, :, : len(row)]
+
+    draws_before = observation.draws
+    try:
+        of_forecast = distribution_at(sampler.members)
+    except (InputError, ModelError):
+        return None
+    if not np.isfinite(of_forecast.mean[..., observation.present]).all():
+        # Such noise is likely to stay as it is, so it is not read again before the next test.
+        sampler.record.recognised_draws = None
+        return None
+    draws_per_call = (observation.draws - draws_before) // len(sampler.members)
+    return _if_possible(KnownNoise(sampler, of_forecast, distribution_at, mean_at, draws_per_call))
+
+
+def _if_possible(known: KnownNoise) -> KnownNoise | None:
+    """A row that no member could have given is left to the draws, whose kernels widen until they reach it."""
+    return known if known.forecast_log_likelihood().max() > -np.inf else None
+
+
+def _confirmed_form(sampler: Sampler) -> NoiseForm | None:
+    """The form is found and tested against real draws in the rows 1, 2, 4, 8, ..., and remembered in between."""
+    observation, record, members = sampler.observation, sampler.record, sampler.members
+    numbers = members.shape[1] + len(observation.row)
+    if (
+        not observation.may_recognise_noise
+        or record.recognition_is_contradicted
+        or numbers * len(members) > MOST_NUMBERS
+    ):
+        return None
+    record.recognition_rows = rows = record.recognition_rows + 1
+    if rows.bit_count() > 1:
+        return _remembered_form(record)
+    draws = min(CONFIRMING_DRAWS, sampler.draws_left // (2 * DRAWS_PER_TEST), CONFIRMING_NUMBERS // numbers)
+    states, model = observation.domain.nearest(members), _counting_draws(observation)
+    form = noise_form(model, states[0], observation.time, len(observation.row)) if draws >= FEWEST_DRAWS else None
+    if form:
+        copies, times = np.resize(states, (1, draws, states.shape[1])), np.array([observation.time])
+        rng = generator(0, Stream.TRIAL, rows)
+        record.recognition_is_contradicted = not draws_bear_out(model, form, copies, times, rng, inverts=False)
+    _remember_form(form, record)
+    return None if record.recognition_is_contradicted else form
+
+
+def _counting_draws(observation: Observation) -> Model:
+    """The row's model, whose calls of `observe` count against the budget."""
+
+    def observe(x: Array, time: float, rng: Generator) -> Array:
+        observation.draws += len(x)
+        return observation.model.observe(x, time, rng)
+
+    return dataclasses.replace(observation.model, observe=observe)
+
+
+def _remember_form(form: NoiseForm | None, record: NoiseRecord) -> None:
+    record.recognised_families = form and np.array([FAMILIES.index(family) for family in form.families])
+    record.recognised_draws = form and np.array(form.draws)
+    record.recognised_in_logs = form and np.array(form.in_logs)
+
+
+def _remembered_form(record: NoiseRecord) -> NoiseForm | None:
+    families, draws, in_logs = record.recognised_families, record.recognised_draws, record.recognised_in_logs
+    if families is None or draws is None or in_logs is None:
+        return None
+    return NoiseForm(
+        tuple(FAMILIES[index] for index in families.tolist()), tuple(draws.tolist()), tuple(in_logs.tolist())
+    )

@@ -1,0 +1,118 @@
+"""Generators that choose the members' random numbers in place of chance, for the likelihoods of a fit."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+
+# Only a member's first few random numbers in a call are stratified. Sobol's points gain little in more dimensions.
+STRATIFIED_NUMBERS = 16
+
+
+def shape_of_draw(size: Any, *arguments: Any) -> tuple[int, ...]:
+    if size is None:
+        return np.broadcast_shapes(*map(np.shape, arguments))
+    return tuple(size) if np.iterable(size) else (size,)
+
+
+class ForMembers(Generator):
+    """A generator that knows the members of a call: `restart` comes before each. It replaces the normal draws."""
+
+    def restart(self, ensembles: int, n: int, is_vectorised: bool) -> None:
+        """`is_vectorised` says that the function has been shown to treat all its members at once."""
+        self._ensembles, self._n, self._is_vectorised = ensembles, n, is_vectorised
+        #: How many numbers each member has been given in this call.
+        self.used = 0
+
+    def _normals(self, shape: tuple[int, ...]) -> Array | None:
+        """None leaves them to chance."""
+        raise NotImplementedError
+
+    def standard_normal(self, size: Any = None, *others: Any, **named: Any) -> Any:
+        chosen = None if others or named else self._normals(shape_of_draw(size))
+        return super().standard_normal(size, *others, **named) if chosen is None else chosen
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        scale, shape = np.asarray(scale), shape_of_draw(size, loc, scale)
+        if (scale < 0).any() or (chosen := self._normals(shape)) is None:
+            return super().normal(loc, scale, size)
+        # In place, so that arguments of a wrong shape are refused as NumPy refuses them.
+        chosen *= scale
+        chosen += np.asarray(loc)
+        return chosen
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        return np.exp(self.normal(mean, sigma, size))
+
+
+class ScriptedNormals(ForMembers):
+    """Gives member i of each ensemble the row i of `script` (n, r) for its normal draws. Any others are random."""
+
+    def __init__(self, script: Array, seed: int = 0) -> None:
+        super().__init__(np.random.PCG64(seed))
+        self.script = script
+        #: The most numbers that a call has asked for, for each member.
+        self.most_used = 0
+
+    def _normals(self, shape: tuple[int, ...]) -> Array | None:
+        members = self._ensembles * self._n
+        if not shape or members not in (shape[0], shape[-1]):
+            return None
+        first, count = self.used, math.prod(shape) // members
+        self.used += count
+        self.most_used = max(self.most_used, self.used)
+        if self.used > self.script.shape[1]:
+            return np.zeros(shape)
+        chosen = np.empty((members // len(self.script), len(self.script), count))
+        chosen[:] = self.script[:, first : self.used]
+        return chosen.reshape(shape) if shape[0] == members else chosen.reshape(members, count).T.reshape(shape)
+
+
+class Stratified(ForMembers):
+    """Spreads the uniform and normal draws of each ensemble evenly over its members: randomised quasi-Monte Carlo.
+
+    They get Sobol's points in random order, with a random digital shift. So each member alone still has independent
+    draws of the right law, and a particle filter stays unbiased. A function that is not vectorised is left to chance,
+    since it may hand a whole array of draws to one member.
+    """
+
+    def _uniforms(self, shape: tuple[int, ...]) -> Array | None:
+        members = self._ensembles * self._n
+        if not self._is_vectorised or not shape or shape[0] != members or members in shape[1:]:
+            return None
+        first, count = self.used, math.prod(shape[1:])
+        if first + count > STRATIFIED_NUMBERS:
+            return None
+        if not first:
+            self._order = self.permutation(self._n)
+        self.used += count
+        shifts = self.integers(2**32, size=(self._ensembles, 1, count), dtype=np.uint32)
+        return (((_sobol(self._n)[self._order, first : self.used] ^ shifts) + 0.5) * 2.0**-32).reshape(shape)
+
+    def _normals(self, shape: tuple[int, ...]) -> Array | None:
+        from scipy.special import ndtri
+
+        return None if (uniforms := self._uniforms(shape)) is None else ndtri(uniforms, out=uniforms)
+
+    def random(self, size: Any = None, *others: Any, **named: Any) -> Any:
+        chosen = None if others or named else self._uniforms(shape_of_draw(size))
+        return super().random(size, *others, **named) if chosen is None else chosen
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        width = np.subtract(high, low)
+        if (width < 0).any() or (chosen := self._uniforms(shape_of_draw(size, low, high))) is None:
+            return super().uniform(low, high, size)
+        chosen *= width
+        chosen += np.asarray(low)
+        return chosen
+
+
+@functools.lru_cache(maxsize=32)
+def _sobol(n: int) -> Array:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(STRATIFIED_NUMBERS, bits=32, seed=0).random_base2((n - 1).bit_length())
+    return (points[:n] * 2.0**32).astype(np.uint32)

@@ -1,0 +1,92 @@
+"""Importance sampling of rare process noise, such as a jump that a step makes with a chance of one in a million.
+
+An ensemble of some hundreds never meets such an event. So a share of the draws comes from far out in their
+distributions' tails, and each member's weight makes up for that. The other draws stay as they are, which keeps every
+weight bounded (defensive importance sampling; Hesterberg, 1995).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Generator
+from ccdm_runner.propagation.member_generators import shape_of_draw
+
+# The share of the draws whose tail probability is log-uniform. A larger one meets rare events more often, and makes
+# the weights of the ordinary members vary more.
+TAIL_SHARE = 0.2
+# The smallest tail probability that is drawn on purpose.
+RAREST = 1e-12
+
+
+class HeavyTailed(Generator):
+    """Draws the usual distributions by their quantiles, with far more extreme ones than chance would give.
+
+    With a number of `members`, only draws that have that many rows are changed, and `log_weights` undoes the change
+    for each member. Without it, every draw is changed, which serves to show whether extreme draws do anything.
+    """
+
+    def __init__(self, source: Generator, members: int | None = None) -> None:
+        super().__init__(source.bit_generator)
+        self._members = members
+        self.log_weights = np.zeros(members or 0)
+        #: Whether any draw was of a distribution that this generator changes.
+        self.was_used = False
+
+    def random(self, size: Any = None, *others: Any, **named: Any) -> Any:
+        return super().random(size, *others, **named) if others or named else self.uniform(size=size)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return self._by_quantiles("uniform", size, low, np.subtract(high, low))
+
+    def standard_normal(self, size: Any = None, *others: Any, **named: Any) -> Any:
+        return super().standard_normal(size, *others, **named) if others or named else self.normal(size=size)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return loc + np.multiply(scale, self._by_quantiles("norm", shape_of_draw(size, loc, scale)))
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        return np.exp(self.normal(mean, sigma, size))
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return np.multiply(scale, self._by_quantiles("expon", shape_of_draw(size, scale)))
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return np.maximum(self._by_quantiles("poisson", size, lam), 0).astype(np.int64)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return np.maximum(self._by_quantiles("binom", size, n, p), 0).astype(np.int64)
+
+    def _by_quantiles(self, name: str, size: Any, *arguments: Any) -> Any:
+        from scipy import stats
+
+        self.was_used = True
+        tail, is_upper = self._tail_probabilities(shape_of_draw(size, *arguments))
+        family = getattr(stats, name)
+        return np.where(is_upper, family.isf(tail, *arguments), family.ppf(tail, *arguments))[()]
+
+    def _tail_probabilities(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """How far out each draw lies, from 0 to a half, and whether it is in the upper tail."""
+        position, side, choice = super().random((3, *shape))
+        share = TAIL_SHARE
+        if self._members is not None:
+            # A member's weights multiply, so each of its many draws is changed less often.
+            share = TAIL_SHARE / max(math.prod(shape[1:]), 1) if shape[:1] == (self._members,) else 0.0
+        span = math.log(0.5 / RAREST)
+        tail = np.where(choice < share, 0.5 * np.exp(-span * position), 0.5 * (1 - position))
+        if self._members is not None and share:
+            over_plain_density = 1 - share + np.where(tail > RAREST, share / (2 * tail * span), 0)
+            self.log_weights -= np.log(over_plain_density).reshape(self._members, -1).sum(axis=1)
+        return tail, side < 0.5
+
+
+def oversampling_tails(step: Callable[..., Any]) -> Callable[..., Array]:
+    """A `step` with heavy-tailed draws, which returns each member's log weight as one more column."""
+
+    def weighted_step(x: Array, t0: float, t1: float, rng: Generator) -> Array:
+        heavy_tailed = HeavyTailed(rng, len(x))
+        return np.column_stack([step(x, t0, t1, heavy_tailed), heavy_tailed.log_weights])
+
+    return weighted_step
