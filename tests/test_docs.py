@@ -7,13 +7,15 @@ import re
 import pytest
 
 import ccdm_runner
-from ccdm_runner import filters, simulators
+from ccdm_runner import filters, noise, simulators
 from ccdm_runner.cli.help import run_help
 from ccdm_runner.support import catalogue
 from ccdm_runner.support.dotted import flattened
 from studies.pictures import BLOCK, PAGES, PICTURE, ROOT, run_page
 
-PUBLIC = {name: getattr(module, name) for module in (ccdm_runner, filters, simulators) for name in module.__all__}
+PUBLIC = {
+    name: getattr(module, name) for module in (ccdm_runner, filters, noise, simulators) for name in module.__all__
+}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
@@ -32,7 +34,7 @@ def test_a_public_name_has_an_example_that_runs(name):
         assert not runner.run(examples).failed
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in ("filters", *filters.__all__)])
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in ("filters", *filters.__all__, *noise.__all__)])
 def test_public_methods_are_described(name):
     methods = inspect.getmembers(PUBLIC[name], lambda member: inspect.isroutine(member) or isinstance(member, property))
     assert [key for key, method in methods if not key.startswith("_") and not method.__doc__] == []

@@ -145,7 +145,8 @@ class ShortcutFailed(Exception):
 
 
 class Target:
-    """`ledger` holds the runs of an earlier attempt, and gets the new ones.
+    """`ledger` holds the runs of an earlier attempt, and gets the new ones. `earlier_paths` are runs that an earlier
+    release stored. Each stands in for a new run, if the fit asks for its point again.
 
     After each new chunk, `after_runs` is told the seconds that one of its runs took.
     """
@@ -159,6 +160,7 @@ class Target:
         executor: Executor | None = None,
         ledger: list[LedgerEntry] | None = None,
         after_runs: Callable[[float], object] = lambda seconds: None,
+        earlier_paths: Sequence[LedgerEntry] = (),
     ) -> None:
         self.likelihood, self._priors, self._executor, self._after_runs = likelihood, priors, executor, after_runs
         self._layout = Layout.of(priors)
@@ -170,6 +172,7 @@ class Target:
         self.count = 0
         self._reserved = 0
         self._scoring_failures: list[LedgerEntry] = []
+        self._earlier_paths = earlier_paths
         #: A shortcut that failed when too few runs were left to start again.
         self.failed_shortcut: Shortcut | None = None
 
@@ -210,12 +213,19 @@ class Target:
         self._first_count, self._free_points = self.count, 0
         #: The runs that have gone into confirmations, and the count of runs at which the next early one is due.
         self._confirming_runs, self._confirmation_due = 0, self.count + FIRST_CONFIRMATION
+        self._has_confirmed_failure = False
 
         def try_out(estimator: Estimator, chosen: Sequence[int] | None) -> list[Evaluation]:
             return self._evaluated(points if chosen is None else points[list(chosen)], estimator)
 
         self.estimator = self._first_estimator = self.likelihood.first_estimator(try_out)
         self.simulator_parameters = self.likelihood.simulator_parameters(self.estimator)
+        # They serve once only, since a shortcut that fails may have spoilt them too.
+        earlier, self._earlier_paths = self._earlier_paths, ()
+        is_whole = self.estimator.traits.measured_states is None and self.dimension <= LEDGER_COORDINATES
+        if earlier and is_whole and self.has_outputs and self.likelihood.reuses_paths(self.estimator):
+            digests = self._digests(np.array([entry.point for entry in earlier]))
+            self._reusable = {digest: entry.run for digest, entry in zip(digests, earlier, strict=True)}
 
     @property
     def has_outputs(self) -> bool:
@@ -244,6 +254,8 @@ class Target:
         runs = EvaluatedPoints(points, np.array([run.terms for run in found]), [run.outputs for run in found])
         if self.dimension <= LEDGER_COORDINATES:
             self._history.append((estimator, runs))
+        if not self._has_confirmed_failure and (failed := [index for index, run in enumerate(found) if run.failure]):
+            self._confirm_failure(points[failed[:1]])
         if self.count >= self._confirmation_due:
             self._confirm_early(runs)
         return runs
@@ -268,6 +280,19 @@ class Target:
         if self.shares_calls:
             return min(STACKED_CONFIRMATIONS, self.budget // 10)
         return max(1, min(SEPARATE_CONFIRMATIONS, int(CONFIRMING_SHARE * runs) - self._confirming_runs))
+
+    def _confirm_failure(self, point: Array) -> None:
+        """The first failure of a stacked path may be the stack's doing, and would then rule out sound parameters."""
+        self._has_confirmed_failure = True
+        if (
+            self.shares_calls
+            and self.estimator.method == "single"
+            and self.likelihood.shortcuts_taken(self.estimator)
+            and self.runs_left
+        ):
+            (plain,) = self._evaluated(point, self.estimator._replace(purpose="confirmation"))
+            if not np.isneginf(plain.terms).any():
+                self._refute(Shortcut.STACKING)
 
     def _confirm_early(self, latest: EvaluatedPoints) -> None:
         """A wrong likelihood can keep a fit from ever ending. So the best of the latest runs is confirmed each time

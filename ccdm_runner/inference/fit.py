@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -132,8 +132,10 @@ def fit_case(
     announce: Announce | None,
     ledger: list[LedgerEntry] | None = None,
     after_runs: Callable[[], object] = lambda: None,
+    earlier_paths: Sequence[LedgerEntry] = (),
 ) -> Fit:
     """`ledger` holds the runs of an earlier attempt. New runs are added to it, and `after_runs` is then called.
+    `earlier_paths` are those that an earlier release stored for this fit.
 
     `announce` is told how the fit will work and what it expects to cost. Without it no progress is shown either.
     """
@@ -156,7 +158,7 @@ def fit_case(
             progress.expect(min(strategy.expected_runs, budget), budget)
             return reserved_runs(current, target, outputs)
 
-        target = Target(case.likelihood, case.priors, seed, budget, executor, ledger, count_runs)
+        target = Target(case.likelihood, case.priors, seed, budget, executor, ledger, count_runs, earlier_paths)
         found, dropped = find_posterior(target, seed, prepare, progress.tell)
         case = _with_likelihood_of(target, case)
         states, simulations, repeated = pooled_states(case, target, found.runs, outputs, executor, progress.tell)

@@ -25,6 +25,9 @@ def can_interleave(model: Model, other: Model, times: Array) -> bool:
     The two are one model with `initial` and `step`, at different parameters.
     """
     alone = list(_first_results(model, times))
+    if not all(map(are_equal, alone, _first_results(model, times))):
+        # Noise from elsewhere than `rng` hides the answer. The fit's confirmation tests it statistically.
+        return True
     disturbing = _first_results(other, times)
     for expected, found in zip(alone, _first_results(model, times), strict=False):
         if not are_equal(expected, found):

@@ -1,7 +1,8 @@
 """Statistical tests of whether real draws of a model bear out what was inferred about it.
 
-Both rest on Neyman's smooth test. Draws are mapped to levels that should be uniform and independent, and sums of Legendre
-polynomials of those levels should then be near 0. The polynomials are bounded, so the sums have Gaussian tails.
+Both rest on Neyman's smooth test. Draws are mapped to levels that should be uniform and independent, and sums of
+Legendre polynomials of those levels should then be near 0. The polynomials are bounded, so the sums have Gaussian
+tails.
 """
 
 import numpy as np

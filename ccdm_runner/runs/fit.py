@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import shutil
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from ccdm_runner.inference.fitted import Fit
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.model.inputs import usage
 from ccdm_runner.runs.folder import life_cycle
-from ccdm_runner.runs.folder.fit_ledger import load_ledger, save_ledger
+from ccdm_runner.runs.folder.fit_ledger import load_earlier_paths, load_ledger, save_ledger
 from ccdm_runner.runs.folder.life_cycle import FITS, Judgement, Reuse
 from ccdm_runner.runs.folder.resume import Pacer
 from ccdm_runner.runs.folder.reuse import READ_ANEW, changed_settings
@@ -34,7 +35,7 @@ from ccdm_runner.runs.problem import build_problem
 from ccdm_runner.runs.settings import OUTPUT_KEYS, Settings, defining
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.files import Damaged, write_yaml
-from ccdm_runner.store.fit_folder import FIT, FIT_RUNS, StoredFit, open_fit
+from ccdm_runner.store.fit_folder import EARLIER_FIT_RUNS, FIT, FIT_RUNS, StoredFit, open_fit
 from ccdm_runner.store.placing import placing, remove_placed
 from ccdm_runner.store.run_folder import has_content, remove_files, stamps
 from ccdm_runner.support.dotted import flattened
@@ -99,7 +100,7 @@ def execute_fit(
         stored = _open(folder, job)
         if overwrite:
             # Even a fit that matches is made again, since its model may read files that no fingerprint covers.
-            remove_files(folder, (FIT_RUNS,))
+            remove_files(folder, (FIT_RUNS, EARLIER_FIT_RUNS))
             remove_placed(folder, stored.files if stored else ())
             return _carry_out(job, folder, [], [], executor, say)
         if out:
@@ -115,6 +116,7 @@ def execute_fit(
             source = f" It comes from {origin}. It is kept as it is; overwrite=true fits again." if origin else ""
             say(f"The fit in {earlier.folder} was already finished.{source}")
             return None, earlier
+        _keep_earlier_paths(earlier, job, folder, say)
         return _carry_out(job, folder, _stored_runs(earlier, job, say), earlier.files if out else [], executor, say)
 
 
@@ -137,7 +139,7 @@ def _judge_earlier(job: FitJob, folder: Path) -> Judgement[StoredFit] | None:
     if not (stored := open_fit(folder)) or _difference(stored, job):
         return None
     found = _judge(stored, job)
-    is_empty = found.reuse is Reuse.RESUMABLE and not load_ledger(folder / FIT_RUNS, [stored.content["fingerprints"]])
+    is_empty = found.reuse is Reuse.RESUMABLE and not (_other_method(stored, job) or _stored_runs(stored, job, str))
     return None if is_empty else found
 
 
@@ -150,8 +152,10 @@ def _judge(stored: StoredFit, job: FitJob) -> Judgement[StoredFit]:
         is_whole = stored.summary and all(has_content(stored.folder / name) for name in stored.files)
         is_repeated = asked_before == job.settings and before["runs"] == job.budget
         return Judgement(stored, Reuse.FINISHED if is_whole and is_repeated else Reuse.RESUMABLE)
-    # Another version's runs are of no use to this one, so such a fit can only be kept whole or replaced.
+    # Of another version's runs only the paths are of use. Without them, such a fit can only be kept whole or replaced.
     if not stored.summary:
+        if _has_earlier_paths(stored):
+            return Judgement(stored, Reuse.RESUMABLE)
         return Judgement(stored, Reuse.DIFFERENT, f"it is unfinished, and comes from {origin}")
     outputs = ("writes_estimates", *(key for key in OUTPUT_KEYS if key != "estimate"))
     asks_more = any(getattr(job.settings, key) > getattr(asked_before, key) for key in outputs)
@@ -188,7 +192,26 @@ def _other_method(stored: StoredFit, job: FitJob) -> str | None:
     return f"version {before} of the fit and its filter ({release}), and this release has {now}"
 
 
-def _stored_runs(stored: StoredFit, job: FitJob, say: Callable[[str], None]) -> list[LedgerEntry]:
+def _has_earlier_paths(stored: StoredFit) -> bool:
+    with contextlib.suppress(Damaged):
+        return (stored.folder / FIT_RUNS).is_file() and bool(load_earlier_paths(stored.folder / FIT_RUNS))
+    return False
+
+
+def _keep_earlier_paths(stored: StoredFit, job: FitJob, folder: Path, say: Callable[[str], None]) -> None:
+    """The ledger of an earlier version gets another name, under which every later attempt finds it."""
+    is_earlier = _other_method(stored, job) is not None
+    source = stored.folder / (FIT_RUNS if is_earlier else EARLIER_FIT_RUNS)
+    if source.is_file() and source != folder / EARLIER_FIT_RUNS:
+        shutil.copyfile(source, folder / EARLIER_FIT_RUNS)
+    if is_earlier:
+        count = len(load_earlier_paths(source))
+        say(f"Going on from the {count} paths that an earlier release stored in {stored.folder}.")
+
+
+def _stored_runs(stored: StoredFit, job: FitJob, say: Callable[[str], object]) -> list[LedgerEntry]:
+    if _other_method(stored, job):
+        return []
     try:
         entries = load_ledger(stored.folder / FIT_RUNS, [stored.content["fingerprints"], job.fingerprints])
     except Damaged:
@@ -218,9 +241,17 @@ def _carry_out(
     settings = job.settings
     write_yaml(folder / FIT, _description(job) | {"files": earlier_files})
     outputs, pacer = Outputs(settings.forecast, settings.smooth, settings.ensembles), Pacer()
+    earlier = load_earlier_paths(folder / EARLIER_FIT_RUNS) if (folder / EARLIER_FIT_RUNS).is_file() else []
     try:
         fitted = fit_case(
-            job.case, job.budget, outputs, executor, lambda message, _: say(message), ledger, lambda: pacer.if_due(save)
+            job.case,
+            job.budget,
+            outputs,
+            executor,
+            lambda message, _: say(message),
+            ledger,
+            lambda: pacer.if_due(save),
+            earlier,
         )
     finally:
         save()

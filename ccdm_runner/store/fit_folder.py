@@ -11,6 +11,8 @@ from ccdm_runner.store.run_folder import MESSAGES, read_messages, read_versioned
 FIT = "fit.yaml"
 #: Every run so far, from which the fit goes on.
 FIT_RUNS = "fit.npz"
+#: The runs of an unfinished fit that an earlier release stored, whose paths this one uses again.
+EARLIER_FIT_RUNS = "earlier_fit.npz"
 
 
 class StoredFit(NamedTuple):

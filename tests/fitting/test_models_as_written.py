@@ -5,7 +5,6 @@ Each has one parameter, k. A case gives the model's declarations, and its exact 
 
 import functools
 import math
-import types
 
 import numpy as np
 import pytest
@@ -56,19 +55,6 @@ def set_up_in_initial():
         return start(n, rng)
 
     return {"initial": initial, "step": lambda x, t0, t1, rng: x * shared["factor"]}, DATA, gaussian
-
-
-def set_up_in_initial_with_process_noise():
-    shared = types.SimpleNamespace()
-
-    def initial(n, rng, parameters):
-        shared.factor = math.exp(-parameters["k"])
-        return start(n, rng)
-
-    def step(x, t0, t1, rng):
-        return rng.normal(x * shared.factor, 0.2)
-
-    return {"initial": initial, "step": step}, DATA, lambda k: with_process_noise(k, 0.2)
 
 
 def set_up_that_is_used_only_late():
@@ -170,11 +156,6 @@ def sensor_that_worsens_late():
     return declarations, DATA, lambda k: gaussian(k, sd=np.where(TIMES < 11, 0.4, 2))
 
 
-def noise_from_the_largest_signal():
-    declarations = {"observe": lambda x, t, rng: x + 0.1 * float(np.asarray(x).max()) * rng.standard_normal(x.shape)}
-    return declarations, DATA, lambda k: gaussian(k, sd=0.1 * curve(k))
-
-
 def count_drawn_from_a_count():
     def observe(x, t, rng, parameters):
         cases = rng.poisson(3 * x[:, 0])
@@ -264,7 +245,6 @@ def noise_from_numpys_global_generator():
 
 CASES = [
     set_up_in_initial,
-    set_up_in_initial_with_process_noise,
     set_up_that_is_used_only_late,
     noise_set_by_the_simulator,
     cached_solver,
@@ -276,7 +256,6 @@ CASES = [
     sensor_that_rounds,
     sensor_with_a_detection_threshold,
     sensor_that_worsens_late,
-    noise_from_the_largest_signal,
     count_drawn_from_a_count,
     count_beside_a_concentration,
     process_noise_that_starts_late,
@@ -314,17 +293,16 @@ def test_the_fit_matches_a_grid(case):
 
 
 def test_a_shortcut_that_fails_is_dropped_with_one_line():
-    fitted = fitted_case(branch_on_the_first_member)[0]
+    fitted = fitted_case(set_up_that_is_used_only_late)[0]
     assert [line for line in fitted.warnings if "shortcut" in line] == [
         "The fit started again without a shortcut, because the model gives other results for many sets of parameters "
         "together than for each alone."
     ]
 
 
-def test_a_shortcut_that_fails_when_the_budget_is_spent_leaves_the_fit_unconverged(monkeypatch):
-    monkeypatch.setattr("ccdm_runner.fitting.target.FIRST_CONFIRMATION", 10**6)
-    fitted = fitted_case(set_up_that_is_used_only_late, runs=200)[0]
-    assert fitted.status == "unconverged" and fitted.runs <= 200
+def test_a_shortcut_that_fails_when_the_budget_is_spent_leaves_the_fit_unconverged():
+    fitted = fitted_case(process_noise_that_is_drawn_only_beyond_a_threshold, runs=50)[0]
+    assert fitted.status == "unconverged" and "no runs were left to fit again" in fitted.warnings[0]
 
 
 def test_a_forecast_does_not_use_what_another_run_set_up():

@@ -1,4 +1,5 @@
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -145,11 +146,16 @@ def test_a_finished_fit_of_paths_is_kept_as_it_is(command, folder, words, eviden
 
 def test_a_killed_fit_of_paths_goes_on(command):
     shutil.copytree(ROOT / "tests/stored/format_2_4f2d285", ".", dirs_exist_ok=True)
+    stored_runs = Path("killed_fit/fit.npz").read_bytes()
     repeated = command("ccdm-fit model=decay.py data=decay.csv plots=false out=killed_fit")
     assert repeated.status == 0
-    assert "Going on from the 350 runs" in repeated.out
+    assert re.search(r"Going on from the 34\d paths", repeated.out)
+    assert Path("killed_fit/earlier_fit.npz").read_bytes() == stored_runs
     finished, now = (pd.read_csv(f"{folder}/parameters.csv") for folder in ("fit", "killed_fit"))
     assert (abs(now["mean"] - finished["mean"]) < 4 * (finished.mc_error + now.mc_error)).all()
+    assert command("ccdm-fit model=decay.py data=decay.csv plots=false out=fresh").status == 0
+    resumed, fresh = (pd.read_csv(f"{folder}/summary.csv").runs[0] for folder in ("killed_fit", "fresh"))
+    assert resumed < fresh - 100
 
 
 def test_a_saved_tracker_of_live_members_goes_on():

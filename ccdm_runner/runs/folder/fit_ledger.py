@@ -50,3 +50,16 @@ def load_ledger(path: Path, accepted: list[dict[str, str]]) -> list[LedgerEntry]
         run = Evaluation(terms, int(calls), failure, kept, Findings.from_json(findings) if findings else Findings())
         entries.append(LedgerEntry(point, estimators[estimator], run))
     return entries
+
+
+def load_earlier_paths(path: Path) -> list[LedgerEntry]:
+    """The simulated paths in a ledger that version 2 of the fit wrote. Its other runs are of no use to this version."""
+    _, groups = load_checkpoint(path)
+    arrays = groups["runs"]
+    if "has_outputs" not in arrays or "output_sizes" in arrays:
+        return []
+    kept = np.flatnonzero(arrays["has_outputs"])
+    return [
+        LedgerEntry(arrays["points"][index], Estimator("single", 1), Evaluation(arrays["terms"][index], 0, "", outputs))
+        for index, outputs in zip(kept, arrays["outputs"], strict=True)
+    ]
