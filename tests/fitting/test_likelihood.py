@@ -48,7 +48,9 @@ class Probed:
         chunks = [slice(first, first + size) for first in range(0, len(values), size)]
         runs = [run for chunk in chunks for run in self.likelihood.evaluate(values[chunk], estimator, seeds[chunk])]
         return [
-            run if run.outputs is None else self.likelihood.scored([run], value[None], estimator)[0]
+            run
+            if run.outputs is None
+            else self.likelihood.scored([run], value[None], estimator)[0]._replace(findings=run.findings)
             for run, value in zip(runs, values, strict=True)
         ]
 
