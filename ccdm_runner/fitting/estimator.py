@@ -37,7 +37,7 @@ class Estimator(NamedTuple):
         return cls(**stored)._replace(traits=ModelTraits.from_json(stored["traits"]))
 
 
-class Findings(NamedTuple):
+class RunFindings(NamedTuple):
     """What a run has shown about the model, beside its likelihood."""
 
     #: From a probe whose simulation did not fail.
@@ -51,7 +51,7 @@ class Findings(NamedTuple):
         return [self.traits and self.traits.as_json(), self.path_sums, self.refuted]
 
     @classmethod
-    def from_json(cls, stored: list[Any]) -> "Findings":
+    def from_json(cls, stored: list[Any]) -> "RunFindings":
         traits, path_sums, refuted = stored
         return cls(traits and ModelTraits.from_json(traits), tuple(path_sums), refuted and Shortcut(refuted))
 
@@ -67,4 +67,4 @@ class Evaluation(NamedTuple):
     failure: str = ""
     #: (M,): all that scoring needs of the run. None if it failed, or if scoring would not give its terms.
     outputs: Array | None = None
-    findings: Findings = Findings()
+    findings: RunFindings = RunFindings()

@@ -13,6 +13,7 @@ from ccdm_runner.errors import InputError
 from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, LARGEST_ERROR, Posterior, Sample, Status
 from ccdm_runner.fitting.sampling.emulator import likelihood_regression, output_emulator
 from ccdm_runner.fitting.sampling.importance import Builder, ImportanceSampler
+from ccdm_runner.fitting.sampling.mcmc import RidgeSampler
 from ccdm_runner.fitting.sampling.proposals import StudentMixture, ess_wanted
 from ccdm_runner.fitting.search import many_parameters
 from ccdm_runner.fitting.search.modes import Modes, find_modes
@@ -35,8 +36,9 @@ RESERVED_SHARE, RESERVED_PER_PARAMETER = 0.45, 40
 MOST_EMULATORS = 6
 # A draw whose log posterior is this far above the best mode's shows that the searches missed a better one.
 REFUTING_GAIN = 3.0
-# Where searches have not settled and tempering finds nothing better, their best mode is believed if so many reach it.
-TRUSTED_ARRIVALS = 3
+CAVEAT = ", unless it has missed a part of the posterior"
+
+Tell = Callable[[str], None]
 
 
 def checked_budget(runs: int | None, d: int) -> int:
@@ -48,7 +50,7 @@ def checked_budget(runs: int | None, d: int) -> int:
 
 
 class Strategy(NamedTuple):
-    carry_out: Callable[[Target, Generator, Callable[[str], None]], Posterior]
+    carry_out: Callable[[Target, Generator, Tell], Posterior]
     #: For a posterior with one mode and no long ridge.
     expected_runs: int
 
@@ -70,7 +72,7 @@ def choose_strategy(target: Target, rng: Generator) -> Strategy:
     if target.has_outputs and not target.simulator_parameters.any():
         return Strategy(_by_tempering, target.count + 1)
     if target.has_outputs and not target.is_discrete:
-        return Strategy(_by_emulator, 700 + 100 * int(target.simulator_parameters.sum()))
+        return Strategy(_from_modes, 700 + 100 * int(target.simulator_parameters.sum()))
     return Strategy(_by_tempering, 2 * FINAL_ESS + 6 * d * ess_wanted(d))
 
 
@@ -78,39 +80,100 @@ def _reserve(target: Target) -> int:
     return min(int(RESERVED_SHARE * target.budget), RESERVED_PER_PARAMETER * (target.dimension + 1))
 
 
-def _by_emulator(target: Target, rng: Generator, tell: Callable[[str], None]) -> Posterior:
-    with target.reserving(_reserve(target)):
+def _from_modes(target: Target, rng: Generator, tell: Tell) -> Posterior:
+    """Searches find the modes, and an emulator proposes draws around them. Tempering gives a second opinion where the
+    searches cannot settle the matter, and Markov chains take over where the posterior is too thin for the proposals."""
+    can_fall_back = target.runs_left > 2 * _fallback_runs(target)
+    with target.reserving(target.runs_left // 2 if can_fall_back else _reserve(target)):
         modes = find_modes(target, rng, tell)
-    # With fewer runs left than this, tempering would add nothing.
-    fallback_runs = 2 * FINAL_ESS + 3 * target.dimension * ess_wanted(target.dimension)
-    if not modes.mixture or (
-        target.runs_left > fallback_runs and (not modes.is_settled or len(modes.mixture.shares) > MOST_EMULATORS)
-    ):
-        return _by_tempering(target, rng, tell, modes)
-    parts = len(modes.mixture.shares)
-    sampler = ImportanceSampler(target, modes.mixture, modes.mixture, output_emulator, 0.0, rng)
-    sampler.run(tell, fallback_runs)
-    if is_refuted := (top := float(target.history().log_posteriors.max())) > modes.height + REFUTING_GAIN:
-        both = StudentMixture.joined([modes.mixture, sampler.modes], [0.3, 0.7])
-        modes = Modes(both, modes.searches, 0, top, is_settled=False)
-    if (sampler.surrogate_failed or is_refuted) and target.runs_left > fallback_runs:
-        return _by_tempering(target, rng, tell, modes)
-    found = _concluded(target, sampler, 0.0, "" if modes.is_settled else "it had not finished its search for modes")
-    is_doubtful = modes.searches > 3 and modes.arrivals < max(2, modes.searches / 3 / parts) and not modes.is_settled
-    return _doubted(found, modes) if is_doubtful else found
+    if not modes.mixture or (target.runs_left > _fallback_runs(target) and not _suit_emulators(modes)):
+        return dataclasses.replace(_by_tempering(target, rng, tell, modes), conflict=modes.conflict)
+    known = modes.mixture
+    sampler = ImportanceSampler(target, known, known, output_emulator, 0.0, rng)
+    sampler.run(tell, _fallback_runs(target))
+    if is_refuted := _is_refuted(target, modes):
+        both = StudentMixture.joined([known, sampler.modes], [0.3, 0.7])
+        modes = modes._replace(mixture=both, times_found=0, height=_top(target), do_searches_agree=False)
+    if (sampler.has_given_up or is_refuted) and target.runs_left > _fallback_runs(target):
+        return dataclasses.replace(_by_tempering(target, rng, tell, modes), conflict=modes.conflict)
+    found = _concluded(target, sampler, 0.0)
+    if _disagree(modes):
+        return _doubted(found, modes)
+    if not modes.do_searches_agree:
+        found = _unfinished(found, "it had not finished its search for modes")
+    return dataclasses.replace(found, conflict=modes.conflict)
 
 
-def _by_tempering(target: Target, rng: Generator, tell: Callable[[str], None], modes: Modes | None = None) -> Posterior:
+def _fallback_runs(target: Target) -> int:
+    """With fewer runs left than this, tempering or Markov chains would add nothing."""
+    return 2 * FINAL_ESS + 3 * target.dimension * ess_wanted(target.dimension)
+
+
+def _suit_emulators(modes: Modes) -> bool:
+    assert modes.mixture
+    return modes.do_searches_agree and len(modes.mixture.shares) <= MOST_EMULATORS
+
+
+def _top(target: Target) -> float:
+    return float(target.history().log_posteriors.max())
+
+
+def _is_refuted(target: Target, modes: Modes) -> bool:
+    return _top(target) > modes.height + REFUTING_GAIN
+
+
+def _disagree(modes: Modes) -> bool:
+    """Whether searches that the budget cut short were already too many to have reached the best mode so seldom."""
+    assert modes.mixture
+    expected = max(2, modes.searches / 3 / len(modes.mixture.shares))
+    return not modes.do_searches_agree and modes.searches > 3 and modes.times_found < expected
+
+
+def _by_tempering(target: Target, rng: Generator, tell: Tell, modes: Modes | None = None) -> Posterior:
     """`modes` are those of searches that could not settle the matter alone."""
     known = modes.mixture if modes else None
     searched = len(target.history().points) if known else 0
-    with target.reserving(max(_reserve(target), target.runs_left // 2 if known else 0)):
+    with target.reserving(max(_reserve(target), target.runs_left - _second_opinion_runs(target, modes))):
         start, has_arrived = temper(target, rng, tell)
     history = target.history()
     if not np.isfinite(history.log_likelihoods).any():
         raise target.nothing_possible()
     variance = 0.0 if target.has_outputs else _settled_variance(target, rng)
-    frames = StudentMixture.joined([known, start], [0.5, 0.5]) if known and has_arrived else known or start
+    if known and not has_arrived and _allows_chains(target):
+        # Tempering fails where the posterior is very thin, and then so would importance sampling around the modes.
+        found = _by_chains(target, known, rng, tell) or _by_importance(target, known, variance, rng, tell)
+    else:
+        frames = StudentMixture.joined([known, start], [0.5, 0.5]) if known and has_arrived else known or start
+        found = _by_importance(target, frames, variance, rng, tell)
+    if not (modes and known):
+        return found if has_arrived else _unfinished(found, "its tempering had not reached the posterior")
+    # Of hundreds of draws around a mode, the best is within about this of its top.
+    reach, tempered = 2 + target.dimension / 3, history.log_posteriors[searched:].max(initial=-np.inf)
+    by_tempering = has_arrived and tempered > max(modes.height - reach, _top(target) - 2 * reach)
+    by_searches = _is_found_again(modes) and not _is_refuted(target, modes)
+    return found if by_tempering or by_searches else _doubted(found, modes)
+
+
+def _is_found_again(modes: Modes) -> bool:
+    """Whether the searches alone vouch for their best mode."""
+    return (modes.do_searches_agree or modes.times_found >= 2) and not modes.has_jumps
+
+
+def _second_opinion_runs(target: Target, modes: Modes | None) -> int:
+    """The most runs for tempering. Where searches vouch for a mode, it gets its usual cost or theirs."""
+    if not (modes and modes.mixture):
+        return target.runs_left
+    if _is_found_again(modes):
+        return min(target.runs_left // 2, max(target.count, 4 * _fallback_runs(target)))
+    return target.runs_left // 2
+
+
+def _allows_chains(target: Target) -> bool:
+    return target.estimator.is_exact and not target.is_discrete and target.runs_left > _fallback_runs(target)
+
+
+def _by_importance(target: Target, start: StudentMixture, variance: float, rng: Generator, tell: Tell) -> Posterior:
+    """With a surrogate where one may help, then without, and if that gives up too, by Markov chains."""
     builders: list[Builder | None] = [None]
     if target.has_outputs and target.simulator_parameters.any() and not target.is_discrete:
         builders.insert(0, output_emulator)
@@ -118,21 +181,30 @@ def _by_tempering(target: Target, rng: Generator, tell: Callable[[str], None], m
         # It makes the most of a few runs. With enough of them it saves little, and holds the draws back on a ridge.
         builders = [likelihood_regression]
     for builder in builders:
-        sampler = ImportanceSampler(target, frames, frames.merged(), builder, variance, rng)
-        sampler.run(tell, fallback_runs=FINAL_ESS)
-        if not sampler.surrogate_failed:
-            break
-    is_settled = bool(modes and modes.is_settled)
-    unfinished = "" if has_arrived or is_settled else "its tempering had not reached the posterior"
-    found = _concluded(target, sampler, variance, unfinished)
-    if not (modes and known) or is_settled:
-        return found
-    # Of hundreds of draws around a mode, the best is within about this of its top.
-    reach, top = 2 + target.dimension / 3, target.history().log_posteriors.max()
-    tempered = history.log_posteriors[searched:].max(initial=-np.inf)
-    by_tempering = tempered > max(modes.height - reach, top - 2 * reach)
-    by_searches = modes.arrivals >= TRUSTED_ARRIVALS and modes.height > top - REFUTING_GAIN
-    return found if has_arrived and (by_tempering or by_searches) else _doubted(found, modes)
+        sampler = ImportanceSampler(target, start, start.merged(), builder, variance, rng)
+        sampler.run(tell, FINAL_ESS if builder else _fallback_runs(target) if _allows_chains(target) else math.inf)
+        if not sampler.has_given_up:
+            return _concluded(target, sampler, variance)
+    return _by_chains(target, start.merged(), rng, tell) or _concluded(target, sampler, variance)
+
+
+def _by_chains(target: Target, modes: StudentMixture, rng: Generator, tell: Tell) -> Posterior | None:
+    chains = RidgeSampler(target, modes, rng)
+    if not (outcome := chains.run(tell)):
+        return None
+    sample, shortfall = outcome
+    # Walkers that have not yet spread over the ridge give draws whose error is unknown, and so not even approximate.
+    return Posterior(sample, sample, "unconverged" if shortfall else "ok", shortfall, noise=0.0, ridge=chains.ridge())
+
+
+def _unfinished(found: Posterior, reason: str) -> Posterior:
+    """The same draws, after a search that lacked something."""
+    shortfall = f"{reason}, and {found.shortfall}" if found.shortfall else reason
+    if found.status != "ok":
+        return dataclasses.replace(found, shortfall=shortfall)
+    return dataclasses.replace(
+        found, status="approximate", shortfall=shortfall, accuracy=found.runs.accuracy() + CAVEAT
+    )
 
 
 def _settled_variance(target: Target, rng: Generator) -> float:
@@ -144,8 +216,7 @@ def _settled_variance(target: Target, rng: Generator) -> float:
     return math.nan
 
 
-def _concluded(target: Target, sampler: ImportanceSampler, variance: float, unfinished: str) -> Posterior:
-    """`unfinished` says what the search lacked, if anything."""
+def _concluded(target: Target, sampler: ImportanceSampler, variance: float) -> Posterior:
     if not sampler.rounds or not (runs := sampler.best()).ess:
         # However little the budget left, there is something to report.
         history = target.history()
@@ -154,9 +225,8 @@ def _concluded(target: Target, sampler: ImportanceSampler, variance: float, unfi
         runs = Sample(history.points, history.log_posteriors)
         return Posterior(runs, runs, "unconverged", "none of its last runs could have given the data")
     noise = math.sqrt(variance)
-    if not (shortfall := runs.shortfall() or unfinished):
+    if not (shortfall := runs.shortfall()):
         return Posterior(runs, runs, "ok", noise=noise)
-    reasons = ", and ".join(dict.fromkeys(filter(None, (unfinished, shortfall))))
     last, answer, error, accuracy = sampler.rounds[-1], runs, runs.error, runs.accuracy()
     is_checked = last.candidates and last.sample.ess > len(last.sample.points) / 3
     measured = last.surrogate_error() if is_checked else math.inf
@@ -168,19 +238,17 @@ def _concluded(target: Target, sampler: ImportanceSampler, variance: float, unfi
             f"Its draws are an emulator's, and {len(last.sample.points)} fresh runs put the error of a mean at about "
             f"{math.hypot(measured, emulated.ess**-0.5):.2g} deviations"
         )
-    accuracy += ", unless it has missed a part of the posterior"
     status: Status = "approximate" if error < LARGEST_ERROR else "unconverged"
-    return Posterior(answer, runs, status, reasons, accuracy, 0.0 if answer is runs else error, noise)
+    return Posterior(answer, runs, status, shortfall, accuracy + CAVEAT, 0.0 if answer is runs else error, noise)
 
 
 def _doubted(found: Posterior, modes: Modes) -> Posterior:
-    reason = (
-        f"its searches disagree: {modes.arrivals} of {modes.searches} reached the best mode, so a better one may exist"
-    )
+    share = f"{modes.times_found} of {modes.searches}"
+    reason = f"its searches disagree: {share} reached the best mode, so a better one may exist"
     return dataclasses.replace(found, status="unconverged", shortfall=reason)
 
 
-def _evidence_alone(target: Target, rng: Generator, tell: Callable[[str], None]) -> Posterior:
+def _evidence_alone(target: Target, rng: Generator, tell: Tell) -> Posterior:
     """With every parameter fixed, the evidence is the mean likelihood of repeated runs."""
     variance, logs = 0.0 if target.has_outputs else math.nan, np.empty(0)
     if not target.has_outputs:

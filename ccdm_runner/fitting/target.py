@@ -334,25 +334,6 @@ class Target:
         """For each point, a run whose outputs hold there, if there has been one."""
         return [self._reusable.get(digest) for digest in self._digests(points)]
 
-    def jacobians(self, points: Array, outputs: Array, steps: Array) -> Array:
-        """(m, simulator's parameters, M): the outputs' forward differences at points (m, d), with these steps (m, d).
-
-        Where a run fails the backward one is taken, and where that fails too the derivative counts as 0.
-        """
-        columns = np.flatnonzero(self.simulator_parameters)
-        found = np.zeros((len(points), len(columns), outputs.shape[1]))
-        missing = np.ones(found.shape[:2], dtype=bool)
-        for sign in 1, -1:
-            if not missing.any():
-                break
-            rows, entries = np.nonzero(missing)
-            moved, sizes = points[rows], sign * steps[rows, columns[entries]]
-            moved[np.arange(len(rows)), columns[entries]] += sizes
-            for row, entry, size, after in zip(rows, entries, sizes, self.runs(moved).outputs, strict=True):
-                if after is not None:
-                    found[row, entry], missing[row, entry] = (after - outputs[row]) / size, False
-        return found
-
     def noise(
         self, points: Array, total: Callable[[Array], Array], estimator: Estimator | None = None
     ) -> RepeatedLikelihoods:

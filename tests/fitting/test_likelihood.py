@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from ccdm_runner import Model
 from ccdm_runner.fitting.case import case_of
-from ccdm_runner.fitting.estimator import Findings
+from ccdm_runner.fitting.estimator import RunFindings
 from ccdm_runner.inference.arguments import checked_loop, checked_problem
 from ccdm_runner.introspection.traits import Shortcut
 
@@ -35,7 +35,7 @@ class Probed:
         def try_out(estimator, chosen):
             runs = self.runs(PROBED if chosen is None else PROBED[list(chosen)], estimator)
             return [
-                run._replace(findings=Findings.from_json(json.loads(json.dumps(run.findings.as_json()))))
+                run._replace(findings=RunFindings.from_json(json.loads(json.dumps(run.findings.as_json()))))
                 for run in runs
             ]
 

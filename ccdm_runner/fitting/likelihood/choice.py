@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ccdm_runner.arrays import Array, shared_generators
-from ccdm_runner.fitting.estimator import Density, Estimator, Evaluation, Findings
+from ccdm_runner.fitting.estimator import Density, Estimator, Evaluation, RunFindings
 from ccdm_runner.fitting.likelihood import particle
 from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
 from ccdm_runner.fitting.likelihood.kalman import kalman_terms
@@ -125,7 +125,7 @@ def probe_path(one: ParameterSets, trial_values: Array, is_long: bool) -> Evalua
             read_by_measurement=tuple(sorted(reads.by_measurement.union(by_noise).intersection(names))),
         )
     sums = tuple(np.abs(path[:, :COMPARED_STATES]).sum(axis=0).tolist())
-    return Evaluation(np.empty(0), int(paths.simulations[0]), findings=Findings(traits, sums))
+    return Evaluation(np.empty(0), int(paths.simulations[0]), findings=RunFindings(traits, sums))
 
 
 def probe_process_noise(one: ParameterSets) -> Evaluation:
@@ -136,4 +136,4 @@ def probe_process_noise(one: ParameterSets) -> Evaluation:
     is_linear = may_be_exact and noise in ("start_only", "ordinary") and not kalman_terms(one).needs_fallback[0]
     # A set at which the noise does not show tells nothing against the linearity of the others.
     traits = ModelTraits(process_noise=noise, is_linear=is_linear or (may_be_exact and noise == "unused_draws"))
-    return Evaluation(np.empty(0), n * series.intervals(len(series.times)), findings=Findings(traits))
+    return Evaluation(np.empty(0), n * series.intervals(len(series.times)), findings=RunFindings(traits))

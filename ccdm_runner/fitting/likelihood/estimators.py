@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccdm_runner.arrays import Array, Stream, generator
-from ccdm_runner.fitting.estimator import Estimator, Evaluation, Findings
+from ccdm_runner.fitting.estimator import Estimator, Evaluation, RunFindings
 from ccdm_runner.fitting.likelihood import auxiliary, choice, confirmation, particle, random_effects
 from ccdm_runner.fitting.likelihood.deterministic import Measured, path_residuals, path_terms, with_draws
 from ccdm_runner.fitting.likelihood.fitted_series import FittedSeries
@@ -210,13 +210,13 @@ class ModelLikelihood:
             if number.bit_count() == 1
         ]
         failure = next((run.failure for run in runs if run.failure), "")
-        findings = Findings(choice.merged_traits(runs), sum((run.findings.path_sums for run in runs), ()))
+        findings = RunFindings(choice.merged_traits(runs), sum((run.findings.path_sums for run in runs), ()))
         simulations = sum(run.simulations for run in runs)
-        return Evaluation(self._unscored, simulations, failure, findings=Findings() if failure else findings)
+        return Evaluation(self._unscored, simulations, failure, findings=RunFindings() if failure else findings)
 
     def _confirmed(self, each_series: list[ParameterSets]) -> list[Evaluation]:
         terms, refuted = zip(*map(confirmation.confirmed, each_series), strict=True)
-        findings = Findings(refuted=next(filter(None, refuted), None))
+        findings = RunFindings(refuted=next(filter(None, refuted), None))
         blocks = np.add.reduceat(np.hstack([one.rows for one in terms]), self._block_starts, axis=1)
         simulations = np.sum([one.simulations for one in terms], axis=0)
         return [Evaluation(own, int(count), findings=findings) for own, count in zip(blocks, simulations, strict=True)]
@@ -227,16 +227,16 @@ class ModelLikelihood:
         measurement_parameters, reads = estimator.traits.measurement_parameters, ParameterReads()
         is_scored_later = estimator.is_exact and self.reuses_paths(estimator)
         simulations, kept, scored_now = np.zeros(m, dtype=int), [], []
-        failures, findings = dict[int, str](), Findings()
+        failures, findings = dict[int, str](), RunFindings()
         for sets in each_series:
             stack = sets.stack(reads if is_scored_later and measurement_parameters else None)
             if failures:
                 stack.end(list(failures))
             paths = simulated(sets, stack)
             if paths.is_random and estimator.traits.process_noise == "none":
-                findings = Findings(refuted=Shortcut.NO_PROCESS_NOISE)
+                findings = RunFindings(refuted=Shortcut.NO_PROCESS_NOISE)
             elif stack.wrap_parameters and reads.by_simulator(stack.model, measurement_parameters):
-                findings = Findings(refuted=Shortcut.PATH_REUSE)
+                findings = RunFindings(refuted=Shortcut.PATH_REUSE)
             simulations, failures = simulations + paths.simulations, stack.failures | failures
             states = estimator.traits.measured_states
             kept.append(paths.states if states is None else Measured.of(sets.series, paths.states, states).values)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,9 @@ HARMLESS_SHARES = (0.01, 0.025)
 LARGEST_VARIANCE_ERROR = 0.15
 # An answer is not even approximate if its means may be out by more deviations than this.
 LARGEST_ERROR = 0.6
+
+# Older rounds are left out of a sample, which saves time and loses next to nothing.
+MOST_ROUNDS = 60
 
 Status = Literal["ok", "approximate", "unconverged"]
 
@@ -75,7 +78,7 @@ class Sample:
     def weights(self) -> Array:
         return normalised(self.log_weights)
 
-    @property
+    @functools.cached_property
     def ess(self) -> float:
         return effective_size(self.weights) if self.log_weights.max() > -np.inf else 0.0
 
@@ -124,6 +127,21 @@ class Sample:
         return f"{tail}, so a tail or a ridge may be cut short" if (tail := self.heavy_tail()) else None
 
 
+def best_of_rounds(rounds: Sequence[Sample]) -> Sample:
+    """The latest rounds, as many as give the most. Each is weighed against its own proposal, which leaves no bias, and
+    a round that is left out has taught the later ones where its heavy draws were."""
+    suffixes = [Sample.joined(rounds[first:]) for first in range(max(0, len(rounds) - MOST_ROUNDS), len(rounds))]
+    by_size = sorted(suffixes, key=lambda sample: -sample.ess)
+    return next((sample for sample in by_size if not sample.shortfall()), by_size[0])
+
+
+class PriorConflict(NamedTuple):
+    """A point (d,) that the prior all but rules out, and how much higher its log-likelihood is than the best mode's."""
+
+    point: Array
+    gain: float
+
+
 @dataclass(frozen=True)
 class Posterior:
     #: The answer, and draws at which the model was really run. They differ where the answer is a surrogate's.
@@ -137,3 +155,6 @@ class Posterior:
     error: float = 0.0
     #: The deviation of the log-likelihood between runs at one point. NaN if it was not measured.
     noise: float = math.nan
+    conflict: PriorConflict | None = None
+    #: If the posterior is a thin ridge: its direction (d,), in each parameter's posterior deviations.
+    ridge: Array | None = None

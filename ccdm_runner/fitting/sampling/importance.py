@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, Sample, log_prior, negligible_depth
+from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, Sample, best_of_rounds, log_prior, negligible_depth
 from ccdm_runner.fitting.sampling.emulator import Surrogate
 from ccdm_runner.fitting.sampling.proposals import StudentMixture, ess_wanted, refitted
 from ccdm_runner.fitting.search.tempering import ROUND_FACTOR, Population
@@ -32,6 +32,8 @@ MOST_ADAPTATIONS = 8
 # Efficiency is the effective sample size for each run. From the first a surrogate is good enough for long rounds, and
 # one that stays below the second is given up.
 GOOD_EFFICIENCY, POOR_EFFICIENCY, PATIENCE = 0.6, 0.2, 8
+# Without a surrogate, less is usual.
+POOR_PLAIN_EFFICIENCY = 0.01
 # A point is poorly covered if it would get the first multiple of the mean weight, or the second if it lies in the outer
 # share of a parameter's draws. The proposal then gets a part there.
 UNCOVERED_WEIGHT, OUTER_WEIGHT, OUTER_SHARE = 15, 1.5, 0.015
@@ -44,16 +46,16 @@ INTERVAL_ERROR = 0.1
 class Round(NamedTuple):
     #: The runs with their true weights.
     sample: Sample
-    #: With a surrogate: the runs with the weights that it foretold, and all its candidates.
-    foretold: Sample | None = None
+    #: With a surrogate: the runs with the weights that it predicted, and all its candidates.
+    predicted: Sample | None = None
     candidates: Sample | None = None
 
     def surrogate_error(self) -> float:
         """Of its means, in deviations: the largest shift that the true weights make, with that shift's own error."""
-        assert self.foretold and self.candidates
+        assert self.predicted and self.candidates
         centre = self.candidates.weights @ self.candidates.points
         deviations = np.sqrt(self.candidates.weights @ (self.candidates.points - centre) ** 2 + 1e-300)
-        shifts = (self.sample.weights - self.foretold.weights)[:, None] * (self.sample.points - centre) / deviations
+        shifts = (self.sample.weights - self.predicted.weights)[:, None] * (self.sample.points - centre) / deviations
         return math.sqrt((shifts.sum(axis=0) ** 2 + np.square(shifts).sum(axis=0)).max())
 
 
@@ -75,26 +77,27 @@ class ImportanceSampler:
         self._population = Population()
         self._surrogate: tuple[Surrogate, StudentMixture] | None = None
         self.rounds: list[Round] = []
-        #: Whether fresh runs showed that the surrogate does not serve, and it was given up.
-        self.surrogate_failed = False
+        #: The best sample, and of how many rounds it is.
+        self._best: tuple[int, Sample | None] = 0, None
+        #: Whether fresh runs showed that the surrogate or the proposal does not serve, and it was given up.
+        self.has_given_up = False
 
     def best(self) -> Sample:
-        """The latest rounds, as many as give the most. Each is weighed against its own proposal, which leaves no bias,
-        and a round that is left out has taught the later ones where its heavy draws were."""
-        samples = [one.sample for one in self.rounds]
-        suffixes = [Sample.joined(samples[first:]) for first in range(max(0, len(samples) - 60), len(samples))]
-        return max(suffixes, key=lambda sample: (not sample.shortfall(), sample.ess))
+        if len(self.rounds) != self._best[0]:
+            self._best = len(self.rounds), best_of_rounds([one.sample for one in self.rounds])
+        assert self._best[1]
+        return self._best[1]
 
-    def run(self, tell: Callable[[str], None], fallback_runs: int) -> None:
-        """A surrogate that does not serve is given up only while there are runs left for the fallback."""
+    def run(self, tell: Callable[[str], None], fallback_runs: float) -> None:
+        """A sampler that does not serve gives up only while there are runs left for the fallback."""
         with contextlib.suppress(BudgetSpent):
-            while not (self.rounds and (self._is_final() or self.surrogate_failed or self._is_hopeless())):
+            while not (self.rounds and (self._is_final() or self.has_given_up or self._is_hopeless())):
                 left, size = self._target.runs_left, self._round_size()
                 if self.rounds and left < FEWEST_FRESH_RUNS:
                     break
                 # The last round takes all that is left.
                 self._round(max(left, 1) if left < 1.5 * size else size)
-                self.surrogate_failed &= self._target.runs_left > fallback_runs
+                self.has_given_up &= self._target.runs_left > fallback_runs and not self._is_final()
                 tell(f"effective sample size {self.best().ess:.0f} of {FINAL_ESS}")
 
     def surrogate_posterior(self) -> Sample | None:
@@ -155,8 +158,11 @@ class ImportanceSampler:
         else:
             self._plain_round(history, size)
         recent = self.rounds[-3:]
-        if self._builder and len(self.rounds) >= PATIENCE:
-            self.surrogate_failed = sorted(map(self._efficiency, recent))[1] < POOR_EFFICIENCY
+        if len(self.rounds) >= PATIENCE:
+            least = POOR_EFFICIENCY if self._builder else POOR_PLAIN_EFFICIENCY
+            self.has_given_up = sorted(map(self._efficiency, recent))[1] < least
+            # What half of the runs have not mended, the other half will hardly mend.
+            self.has_given_up |= not self._builder and self._spent() > self._target.runs_left
 
     def _has_enough(self, history: EvaluatedPoints) -> bool:
         usable = np.isfinite(history.log_likelihoods)
@@ -183,8 +189,8 @@ class ImportanceSampler:
         log_weights = bases[chosen] + self._target.runs(points[chosen]).log_likelihoods + correction
         # The evidence also varies with the candidates that happened to be drawn.
         hidden = max(normalised(log_weights) ** 2 @ chances[chosen] - 1 / len(points), 0)
-        foretold = Sample(points[chosen], candidates.log_weights[chosen] + correction)
-        self.rounds.append(Round(Sample(points[chosen], log_weights, hidden), foretold, candidates))
+        predicted = Sample(points[chosen], candidates.log_weights[chosen] + correction)
+        self.rounds.append(Round(Sample(points[chosen], log_weights, hidden), predicted, candidates))
         self._surrogate, self.modes = (surrogate, proposal), self.modes.recentred(points, candidates.weights)
 
     def _adapted(self, surrogate: Surrogate, history: EvaluatedPoints) -> StudentMixture:

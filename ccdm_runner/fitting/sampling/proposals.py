@@ -48,7 +48,7 @@ class StudentMixture(NamedTuple):
 
     def around(self, point: Array, others: Array) -> "StudentMixture":
         """One part at this point, which spans its nearest neighbours among the others."""
-        d, root = len(point), self.roots[self._owners(point[None])[0]]
+        d, root = len(point), self.roots[self.owners(point[None])[0]]
         gaps = others - point
         gaps = gaps[np.argsort(np.square(gaps @ np.linalg.inv(root).T).sum(axis=1), kind="stable")[: 4 * (d + 1)]]
         # The more dimensions, the less a few neighbours tell of the shape.
@@ -74,7 +74,7 @@ class StudentMixture(NamedTuple):
 
     def recentred(self, points: Array, weights: Array) -> "StudentMixture":
         """Each part with the mean and covariance of the weighted points that it owns, if they are enough."""
-        centres, roots, owners = self.centres.copy(), self.roots.copy(), self._owners(points)
+        centres, roots, owners = self.centres.copy(), self.roots.copy(), self.owners(points)
         for part, root in enumerate(self.roots):
             own = weights * (owners == part)
             if own.sum() > 1e-9 and (size := effective_size(own := own / own.sum())) > 2 * (len(root) + 1):
@@ -83,7 +83,8 @@ class StudentMixture(NamedTuple):
                 roots[part] = np.linalg.cholesky(anomalies.T * own @ anomalies + root @ root.T / size)
         return StudentMixture(self.shares, centres, roots)
 
-    def _owners(self, points: Array) -> Array:
+    def owners(self, points: Array) -> Array:
+        """For each point, the index of the part that most likely drew it."""
         return _gaussian_terms(self, points).argmax(axis=0)
 
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, LARGEST_ERROR, Posterior, Sample, log_prior
+from ccdm_runner.fitting.search import differences
+from ccdm_runner.fitting.search.gauss_newton import DAMPINGS
 from ccdm_runner.fitting.search.linearised import Linearised, Residuals, fitted_noise, noise_parameters
 from ccdm_runner.fitting.search.randomised_maximum_likelihood import RandomisedEnsemble
 from ccdm_runner.fitting.target import BudgetSpent, Target
@@ -22,6 +24,7 @@ from ccdm_runner.fitting.target import BudgetSpent, Target
 # Gauss-Newton is for at most so many parameters, and for a budget of at least so many Jacobians.
 MOST_DIFFERENTIATED, FEWEST_JACOBIANS, MOST_JACOBIANS = 1000, 4, 60
 SEARCH_SHARE = 0.8
+# In normal scores. Outputs that are rounded or noisy get a longer one.
 DIFFERENCE_STEP = 1e-4
 # The lengths of the steps that are tried in one batch, over that of the last good one.
 TRIAL_LENGTHS = np.array([3.0, 1.5, 0.75, 0.3, 0.05])
@@ -65,7 +68,7 @@ def approximate(target: Target, rng: Generator, tell: Tell) -> Posterior:
     if not _can_differentiate(target):
         return _ensemble_smoother(target, is_noise, start, rng, tell)
     with target.reserving(int((1 - SEARCH_SHARE) * target.runs_left)):
-        mode = _GaussNewton(target, is_noise, start, tell)
+        mode = _LevenbergMarquardt(target, is_noise, start, tell)
     return _confirmed(target, mode, rng, tell) or _around_mode(target, mode, rng, tell)
 
 
@@ -82,13 +85,14 @@ def _best(target: Target, points: Array) -> _Point | None:
     return _Point(points[best], outputs, heights[best]) if outputs is not None and heights[best] > -np.inf else None
 
 
-class _GaussNewton:
+class _LevenbergMarquardt:
     """Levenberg-Marquardt steps to a mode, as far as the budget goes. Jacobians and trials are batches."""
 
     def __init__(self, target: Target, is_noise: Array, start: _Point, tell: Tell) -> None:
         self._target, self.is_noise, self.point, self._length = target, is_noise, start, 2.0
         self.with_noise, self.has_ended = functools.partial(_with_noise, is_noise), False
         with contextlib.suppress(BudgetSpent):
+            self._difference_step = max(DIFFERENCE_STEP, differences.least_step(target, start.scores, start.outputs))
             for number in range(1, MOST_JACOBIANS + 1):
                 tell(f"Gauss-Newton step {number}")
                 self._linearise()
@@ -99,9 +103,9 @@ class _GaussNewton:
 
     def _linearise(self) -> None:
         target, (scores, outputs, _), others = self._target, self.point, ~self.is_noise
-        steps = np.full((1, len(scores)), DIFFERENCE_STEP)
+        steps = np.full((1, len(scores)), self._difference_step)
         moved = np.tile(outputs, (1 + others.sum(), 1))
-        changes = DIFFERENCE_STEP * target.jacobians(scores[None], outputs[None], steps)[0]
+        changes = DIFFERENCE_STEP * differences.jacobians(target, scores[None], outputs[None], steps)[0]
         moved[1:][target.simulator_parameters[others]] += changes
         stencil = scores[others] + DIFFERENCE_STEP * np.eye(len(moved), len(moved) - 1, -1)
 
@@ -117,8 +121,7 @@ class _GaussNewton:
     def _step(self) -> float:
         """Returns the gain in the log posterior."""
         linear, before = self.linear, self.point
-        dampings = np.append(0, np.geomspace(0.1, 1e14, 150))[:, None]
-        moves = -linear.solve(linear.gradient(linear.centre, linear.residuals), dampings)
+        moves = -linear.solve(linear.gradient(linear.centre, linear.residuals), DAMPINGS)
         lengths = np.linalg.norm(moves, axis=1)
         for _ in range(3):
             tried = np.unique(np.argmax(lengths <= self._length * TRIAL_LENGTHS[:, None], axis=1))
@@ -130,7 +133,7 @@ class _GaussNewton:
         return 0.0
 
 
-def _confirmed(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -> Posterior | None:
+def _confirmed(target: Target, mode: _LevenbergMarquardt, rng: Generator, tell: Tell) -> Posterior | None:
     """Importance sampling from Laplace's approximation, if a pilot shows that it is near the posterior."""
     if not mode.has_ended:
         return None
@@ -142,7 +145,7 @@ def _confirmed(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -
         if target.runs_left > 3 * (target.simulator_parameters.sum() + len(TRIAL_LENGTHS)) and (
             start := _best(target, mode.with_noise(rng.standard_normal((3, len(mode.linear.centre))), mode.noise))
         ):
-            other = _GaussNewton(target, mode.is_noise, start, tell)
+            other = _LevenbergMarquardt(target, mode.is_noise, start, tell)
             gap = (other.point.scores - mode.point.scores)[~mode.is_noise]
             if np.square(mode.linear.solve(gap, power=-0.5)).sum() < 9:
                 doubt = ""
@@ -163,7 +166,7 @@ def _confirmed(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -
     )
 
 
-def _laplace_draws(target: Target, mode: _GaussNewton, count: int, rng: Generator) -> Sample:
+def _laplace_draws(target: Target, mode: _LevenbergMarquardt, count: int, rng: Generator) -> Sample:
     """The noise is drawn first, with heavy tails. The others follow from the linear model, with the noise so scaled."""
     from scipy import stats
 
@@ -186,7 +189,7 @@ def _laplace_draws(target: Target, mode: _GaussNewton, count: int, rng: Generato
     return Sample(points, target.runs(points).log_posteriors - densities)
 
 
-def _around_mode(target: Target, mode: _GaussNewton, rng: Generator, tell: Tell) -> Posterior:
+def _around_mode(target: Target, mode: _LevenbergMarquardt, rng: Generator, tell: Tell) -> Posterior:
     """The members start as draws of Laplace's approximation, and keep the mode's Jacobian."""
     linear, pairs = mode.linear, _ensemble_size(target) // 2
     # Opposite pairs leave no chance error in what is linear.

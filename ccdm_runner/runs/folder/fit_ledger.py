@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ccdm_runner.fitting.estimator import Estimator, Evaluation, Findings
+from ccdm_runner.fitting.estimator import Estimator, Evaluation, RunFindings
 from ccdm_runner.fitting.target import LedgerEntry
 from ccdm_runner.store.checkpoint import load_checkpoint, save_checkpoint
 
@@ -47,7 +47,9 @@ def load_ledger(path: Path, accepted: list[dict[str, str]]) -> list[LedgerEntry]
     for index, (point, estimator, failed, has_outputs, terms, calls) in enumerate(zip(*columns, strict=True)):
         failure, kept = facts["failure"] if failed else "", next(outputs) if has_outputs else None
         findings = facts["findings"].get(str(index))
-        run = Evaluation(terms, int(calls), failure, kept, Findings.from_json(findings) if findings else Findings())
+        run = Evaluation(
+            terms, int(calls), failure, kept, RunFindings.from_json(findings) if findings else RunFindings()
+        )
         entries.append(LedgerEntry(point, estimators[estimator], run))
     return entries
 
