@@ -2,7 +2,10 @@
 
 import dataclasses
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -79,3 +82,23 @@ def test_an_interruption_withdraws_the_waiting_tasks():
     with pytest.raises(KeyboardInterrupt):
         map_tasks(abs, range(6), client := Client(), chunks=4, after_each=interrupt)
     assert (client.ran, client.cancelled) == (1, 3)
+
+
+INTERRUPTED_AT_THE_START = """
+import os, signal
+from ccdm_runner.support.parallel import open_executor
+
+if __name__ == "__main__":
+    with open_executor("process", 2) as pool:
+        pool.submit(abs, -1).result()
+else:  # a worker imports this file before it comes to the pool's initializer
+    os.kill(os.getpid(), signal.SIGINT)
+"""
+
+
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting():
+    Path("starting.py").write_text(INTERRUPTED_AT_THE_START)
+    # A shell starts its background jobs with SIGINT ignored.
+    words = ["env", "--default-signal=INT", sys.executable, "starting.py"]
+    ended = subprocess.run(words, capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")

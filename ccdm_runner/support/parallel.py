@@ -9,14 +9,18 @@ import importlib
 import operator
 import os
 import queue
-import signal
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 from ccdm_runner.errors import InputError, ModelError
-from ccdm_runner.support.child_processes import kill_children, wait_for_parent_to_end
+from ccdm_runner.support.child_processes import (
+    holding_interrupts,
+    ignore_interrupts,
+    kill_children,
+    wait_for_parent_to_end,
+)
 from ccdm_runner.support.lifetime import keeping_shared
 
 Task = TypeVar("Task")
@@ -181,7 +185,14 @@ def process_pool(workers: int) -> Executor:
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         # A new process is told its parent's start method, and would not know joblib's.
         multiprocessing.set_start_method("spawn", force=True)
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+
+    class WorkerPool(ProcessPoolExecutor):
+        def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
+            # The workers are started here, as they are needed.
+            with holding_interrupts():
+                return super().submit(function, *arguments, **named)
+
+    return WorkerPool(workers, multiprocessing.get_context("spawn"), _start_worker)
 
 
 def _start_worker() -> None:
@@ -191,5 +202,5 @@ def _start_worker() -> None:
         wait_for_parent_to_end()
         os._exit(1)
 
-    signal.signal(signal.SIGINT, lambda *_: None)
+    ignore_interrupts()
     threading.Thread(target=follow_parent, daemon=True).start()

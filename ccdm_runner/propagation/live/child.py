@@ -16,7 +16,12 @@ from typing import Any, NamedTuple
 
 from ccdm_runner.errors import ModelError
 from ccdm_runner.propagation.live.host import Advance, Host, Task
-from ccdm_runner.support.child_processes import signal_group, wait_for_parent_to_end
+from ccdm_runner.support.child_processes import (
+    holding_interrupts,
+    ignore_interrupts,
+    signal_group,
+    wait_for_parent_to_end,
+)
 from ccdm_runner.support.parallel import Portable
 from ccdm_runner.support.run_program import end_of
 from ccdm_runner.support.tracebacks import location
@@ -64,15 +69,16 @@ class Child:
         (self._folder / STDERR).touch()
         self.connection, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs, Portable(make_host), self._folder, is_timed))
-        try:
-            self.process.start()
-        except BaseException:
-            shutil.rmtree(self._folder, ignore_errors=True)
-            raise
-        finally:
-            theirs.close()
-        #: Ends the process, and returns where it was. At exit this runs before Python would wait for the process.
-        self.stop = util.Finalize(self, _stop, (self.process, self.connection, self._folder), exitpriority=10)
+        with holding_interrupts():
+            try:
+                self.process.start()
+            except BaseException:
+                shutil.rmtree(self._folder, ignore_errors=True)
+                raise
+            finally:
+                theirs.close()
+            #: Ends the process, and returns where it was. At exit this runs before Python would wait for the process.
+            self.stop = util.Finalize(self, _stop, (self.process, self.connection, self._folder), exitpriority=10)
 
     def received(self) -> Any:
         """The next message, or None if the process has died."""
@@ -142,7 +148,7 @@ def _serve(connection: Connection, make_host: Callable[[], Host], folder: Path, 
     host, where, closing = None, "", threading.Event()
     try:
         signal.signal(signal.SIGTERM, stop)
-        signal.signal(signal.SIGINT, lambda *_: None)
+        ignore_interrupts()
         _isolate(folder)
         threading.Thread(target=_follow_parent, args=(folder, closing), daemon=True).start()
         host = make_host()
