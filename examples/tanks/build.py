@@ -1,5 +1,6 @@
 """Builds tanks.fmu with a C compiler. Your own FMU would come from your modelling tool's export."""
 
+import functools
 import re
 import subprocess
 import tempfile
@@ -25,53 +26,67 @@ VARIABLES = {
 }
 
 
-def description(version, interfaces):
+def description(model, variables, version, interfaces, experiment=""):
+    """`interfaces` has the further attributes of each. The model has one event indicator."""
+
+    def having(text):
+        return [i for i, parts in enumerate(variables.values()) if text in "".join(parts)]
+
+    outputs, derivatives = having('"output"'), having("derivative=")
+    unknowns = sorted({*outputs, *derivatives} - {*having("start=")})
     if version == 3:
-        head, state = 'instantiationToken="tanks"', "State"
+        head, state = f'instantiationToken="{model}"', "State"
         form = '<Float64 name="{}" valueReference="{}" {} {}/>'
-        structure = '<Output valueReference="5"/>'
-        structure += '<ContinuousStateDerivative valueReference="3"/><ContinuousStateDerivative valueReference="4"/>'
-        structure += "".join(f'<InitialUnknown valueReference="{reference}"/>' for reference in (3, 4, 5))
+        lists = {"Output": outputs, "ContinuousStateDerivative": derivatives, "InitialUnknown": unknowns}
+        structure = "".join(f'<{kind} valueReference="{i}"/>' for kind in lists for i in lists[kind])
         structure += '<EventIndicator valueReference="2"/>'
     else:
-        head, state = 'guid="tanks" numberOfEventIndicators="1"', "state"
+        head, state = f'guid="{model}" numberOfEventIndicators="1"', "state"
         form = '<ScalarVariable name="{}" valueReference="{}" {}><Real {}/></ScalarVariable>'
-        structure = '<Outputs><Unknown index="6"/></Outputs>'
-        structure += '<Derivatives><Unknown index="4"/><Unknown index="5"/></Derivatives>'
-        structure += '<InitialUnknowns><Unknown index="4"/><Unknown index="5"/><Unknown index="6"/></InitialUnknowns>'
+        lists = {"Outputs": outputs, "Derivatives": derivatives, "InitialUnknowns": unknowns}
+        entries = {kind: "".join(f'<Unknown index="{i + 1}"/>' for i in lists[kind]) for kind in lists}
+        structure = "".join(f"<{kind}>{entries[kind]}</{kind}>" for kind in lists if lists[kind])
     # FMI 3 refers to a variable by its value reference, and FMI 2 by its place from 1.
-    places = {name: index + (version == 2) for index, name in enumerate(VARIABLES)}
-    variables = [form.format(name, i, *parts).format(**places) for i, (name, parts) in enumerate(VARIABLES.items())]
-    abilities = f'modelIdentifier="tanks" canGetAndSetFMU{state}="true" canSerializeFMU{state}="true"'
-    further = {"ModelExchange": "", "CoSimulation": 'canHandleVariableCommunicationStepSize="true"'}
+    places = {name: index + (version == 2) for index, name in enumerate(variables)}
+    lines = [form.format(name, i, *parts).format(**places) for i, (name, parts) in enumerate(variables.items())]
+    abilities = f'modelIdentifier="{model}" canGetAndSetFMU{state}="true" canSerializeFMU{state}="true"'
     return "\n".join(
         [
-            f'<fmiModelDescription fmiVersion="{version}.0" modelName="tanks" {head}>',
-            *(f"<{name} {abilities} {further[name]}/>" for name in interfaces),
-            *("<ModelVariables>", *variables, "</ModelVariables>"),
+            f'<fmiModelDescription fmiVersion="{version}.0" modelName="{model}" {head}>',
+            *(f"<{interface} {abilities} {further}/>" for interface, further in interfaces.items()),
+            *(experiment, "<ModelVariables>", *lines, "</ModelVariables>"),
             f"<ModelStructure>{structure}</ModelStructure></fmiModelDescription>",
         ]
     )
 
 
-def build(path, version=3, interfaces=("CoSimulation",)):
+@functools.cache
+def compiled(source, version):
     headers = Path(fmpy.__file__).with_name("c-code")
-    platform = fmpy.platform_tuple if version == 3 else fmpy.platform
-    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path, "w") as archive:
-        library = Path(folder, "tanks" + fmpy.sharedLibraryExtension)
-        # An FMU must have every function of the standard. Those that tanks.c lacks report an error.
-        names = set(
-            re.findall(r"#define (fmi\d\w+) +fmi\dFullName", (headers / f"fmi{version}Functions.h").read_text())
-        )
-        others = Path(folder, "others.c")
+    # An FMU must have every function of the standard. Those that fmi_functions.h lacks report an error.
+    names = set(re.findall(r"#define (fmi\d\w+) +fmi\dFullName", (headers / f"fmi{version}Functions.h").read_text()))
+    with tempfile.TemporaryDirectory() as folder:
+        library, others = Path(folder, "library"), Path(folder, "others.c")
         others.write_text(
             "".join(f"__attribute__((weak)) int {name}(void) {{ return 3; }}\n" for name in sorted(names))
         )
-        options = ["-shared", "-fPIC", "-O1", f"-DFMI={version}", f"-I{headers}"]
-        subprocess.run(["cc", *options, HERE / "tanks.c", others, "-o", library, "-lm"], check=True)
-        archive.write(library, f"binaries/{platform}/{library.name}")
-        archive.writestr("modelDescription.xml", description(version, interfaces))
+        options = ["-shared", "-fPIC", "-O1", f"-DFMI={version}", f"-I{headers}", f"-I{HERE}"]
+        subprocess.run(["cc", *options, source, others, "-o", library, "-lm"], check=True)
+        return library.read_bytes()
+
+
+def pack(path, source, version, text):
+    platform = fmpy.platform_tuple if version == 3 else fmpy.platform
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(f"binaries/{platform}/{source.stem}{fmpy.sharedLibraryExtension}", compiled(source, version))
+        archive.writestr("modelDescription.xml", text)
     return path
+
+
+def build(path, version=3, interfaces=("CoSimulation",)):
+    further = {"ModelExchange": "", "CoSimulation": 'canHandleVariableCommunicationStepSize="true"'}
+    text = description("tanks", VARIABLES, version, {name: further[name] for name in interfaces})
+    return pack(path, HERE / "tanks.c", version, text)
 
 
 if __name__ == "__main__":
