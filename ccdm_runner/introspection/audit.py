@@ -17,10 +17,12 @@ from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.introspection.own_clock import require_no_own_clock
 from ccdm_runner.introspection.snapshot import Snapshot
 from ccdm_runner.introspection.stand_in_generators import use_of
+from ccdm_runner.introspection.trial_programs import about_extended_results, about_fixed_widths
 from ccdm_runner.introspection.unused_names import unused_names
-from ccdm_runner.model.binding import inputs_of
+from ccdm_runner.model.adapter import Driving, MemberAdapter, ProgramAdapter, adapter_of
+from ccdm_runner.model.binding import inputs_of, unsupplied
 from ccdm_runner.model.calls import as_rows, call
-from ccdm_runner.model.definition import SIGNATURES, Model, restarts, underlying
+from ccdm_runner.model.definition import SIGNATURES, Model, restarts
 from ccdm_runner.propagation.propagator import Setting
 from ccdm_runner.propagation.repeatability import USE_RNG, differ_by
 from ccdm_runner.propagation.whole_runs import run_once
@@ -47,11 +49,12 @@ def audit(model: Model, members: Array, t0: float, t1: float, executor: Executor
     # One member twice: any difference between the twins is noise.
     few = members[[0, 0, -1]]
     many = members[np.maximum(np.arange(-1, DRAWN_MEMBERS - 1), 0) % len(members)]
-    with _leaving_no_trace(model):
+    with leaving_no_trace(model):
         if model.simulator:
-            found = _of_simulator(Setting(model, 0, executor), t0, t1)
+            setting = Setting(model, 0, executor)
+            found = _of_members(setting, t0, t1) + _of_adapter(setting, t0, t1)
         elif model.simulate:
-            found = _of_simulate(model.simulate)
+            found = _of_simulate(model)
         else:
             found = _Trial("initial", model.initial, (DRAWN_MEMBERS,), DRAWN_MEMBERS).warnings()
             found += _Trial("step", model.step, (few, t0, t1), len(few)).warnings() if t1 > t0 else []
@@ -61,15 +64,15 @@ def audit(model: Model, members: Array, t0: float, t1: float, executor: Executor
 
 def require_sound(model: Model, members: Array, t0: float, t1: float, executor: Executor | None = None) -> None:
     """The refusals of `audit` alone. Nothing may have called `step` before, or its clock has moved already."""
-    with _leaving_no_trace(model):
+    with leaving_no_trace(model):
         if model.simulator:
-            _of_simulator(Setting(model, 0, executor), t0, t1)
+            _of_members(Setting(model, 0, executor), t0, t1)
         elif restarts(model):
             _Trial("step", model.step, (members[[0, 0]], t0, t1), 2).warnings()
 
 
 @contextlib.contextmanager
-def _leaving_no_trace(model: Model) -> Iterator[None]:
+def leaving_no_trace(model: Model) -> Iterator[None]:
     """A trial may look at later input rows than the run will, and a stored run must not depend on those."""
     shared, inputs = Snapshot(*shared_generators()), inputs_of(model.simulator or model.step)
     used = inputs.used if inputs else {}
@@ -82,28 +85,44 @@ def _leaving_no_trace(model: Model) -> Iterator[None]:
             inputs.mark_used(used)
 
 
-def _of_simulator(setting: Setting, t0: float, t1: float) -> list[str]:
+def _of_members(setting: Setting, t0: float, t1: float) -> list[str]:
     from ccdm_runner.introspection import trial_members
     from ccdm_runner.propagation.live.objects import Objects
     from ccdm_runner.propagation.live.workers import workers_for
 
-    adapter = underlying(setting.model.simulator)
     with contextlib.closing(Objects(workers_for(setting))) as objects:
-        found = trial_members.faults(objects, t0, t1, getattr(adapter, "restarts_on_write", False))
-    if hasattr(adapter, "warnings_for"):
-        found += adapter.warnings_for(t0, is_stated=setting.model.t0 is not None)
+        return trial_members.faults(objects, t0, t1, is_adapter=adapter_of(setting.model) is not None)
+
+
+def _of_adapter(setting: Setting, t0: float, t1: float) -> list[str]:
+    from ccdm_runner.introspection.adapter_trials import adapter_trials
+
+    if not isinstance(adapter := adapter_of(setting.model), MemberAdapter):
+        return []
+    driving: Driving = unsupplied(setting.model.simulator)[1].get("driving", Driving())
+    found = [*adapter.warnings_for(t0, setting.model.t0 is not None, driving), *driving.warnings]
+    if not driving.is_tried and t1 > t0:
+        # A Tracker's members were made before it knew an interval, so a trial can now only warn.
+        with adapter_trials(setting, adapter, [t0, t1]) as trials:
+            found += trials.chosen_driving(may_add_states=False, writings=()).warnings
     return found
 
 
-def _of_simulate(simulate: Callable[..., Any]) -> list[str]:
-    first, second = (run_once(simulate, _generator(0)).path for _ in range(2))
+def _of_simulate(model: Model) -> list[str]:
+    assert model.simulate
+    first, second = (run_once(model.simulate, _generator(0)).path for _ in range(2))
     if first is None or second is None or first.shape != second.shape:
         return []
     if not differ_by(first, second, np.fmax.reduce(first) - np.fmin.reduce(first)):
-        return []
+        if not isinstance(adapter := adapter_of(model), ProgramAdapter):
+            return []
+        times = unsupplied(model.simulate)[1]["times"]
+        return about_fixed_widths(model.simulate, adapter) + about_extended_results(first, times, adapter)
     return [
         f"The model's {SIGNATURES['simulate']} gave different results for the same arguments and the same rng. "
         f"A simulator that draws nothing from rng is taken to have no noise, so the intervals are too narrow. {USE_RNG}"
+        + " A template passes one on as {{seed}}."
+        * isinstance(adapter_of(model), ProgramAdapter)
     ]
 
 

@@ -5,12 +5,12 @@ import contextlib
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.propagation.live.copying import (
-    require_weighable,
+    has_deep_copy,
     trial_advance,
     trial_make,
     trial_members,
 )
-from ccdm_runner.propagation.live.host import Write
+from ccdm_runner.propagation.live.host import NOT_REPLAYED, Write
 from ccdm_runner.propagation.live.objects import Objects
 from ccdm_runner.propagation.repeatability import USE_RNG, differ
 
@@ -18,8 +18,8 @@ from ccdm_runner.propagation.repeatability import USE_RNG, differ
 RESTART_TOLERANCE = 0.01
 
 
-def faults(objects: Objects, t0: float, t1: float, restarts_on_write: bool) -> list[str]:
-    """Warnings. It takes three to six simulations of one member."""
+def faults(objects: Objects, t0: float, t1: float, is_adapter: bool) -> list[str]:
+    """Warnings. It takes up to five simulations of one member. An adapter's writes have a longer trial of their own."""
     with trial_members(objects, 3) as (first, twin, other), contextlib.suppress(ModelError):
         made, twin_start = first.reply(trial_make(0)), twin.read(trial_make(0))
         if differ(twin_start, twin.read(), made.value):
@@ -34,12 +34,13 @@ def faults(objects: Objects, t0: float, t1: float, restarts_on_write: bool) -> l
                 "If there can be only one instance, wrap one whole run in simulate(times, rng), which can be fitted."
             )
         if differ(start, twin_start, other_start) or differ(end, twin.read(trial_advance(t0, t1)), start):
+            if not (made.writable or has_deep_copy(objects, t0, t1, only_if_safe=False)):
+                raise InputError(f"{NOT_REPLAYED} {USE_RNG}")
             return [
                 "The model's simulator gave different results for the same rng, so the numbers change with workers "
                 f"and on resuming. If its members share a clock or any other state, the estimate is wrong. {USE_RNG}"
             ]
         if not made.writable:
-            require_weighable(objects, t0, t1)
             return []
         if differ(start, other_start, end) and not _takes_writes(objects, t0, t1, other_start, end):
             return [
@@ -47,10 +48,11 @@ def faults(objects: Objects, t0: float, t1: float, restarts_on_write: bool) -> l
                 "the states that read() shows. Without write, members are weighted and copied."
             ]
         later = trial_advance(t1, t1 + (t1 - t0))
-        if restarts_on_write and differ(first.read(later), twin.read(Write(end), later), end, RESTART_TOLERANCE):
+        if not is_adapter and differ(first.read(later), twin.read(Write(end), later), end, RESTART_TOLERANCE):
             return [
                 "The simulator took another course after it was given its own states, so it loses something at "
-                "every update, and the estimate may be wrong. Export all its states, or export it for model exchange."
+                "every update, and the estimate may be wrong. write(values) must leave all that read() does not show "
+                "as it is. Without write, members are weighted and copied."
             ]
     return []
 

@@ -32,15 +32,19 @@ def trial_members(model: Model, filter: Filter) -> Array:
             require_size(model)
         with contextlib.closing(Loop(model, filter, seed=0, max_failed=1.0).start(TRIAL_MEMBERS)) as start:
             assert start.propagator
-            start.propagator.require_usable()
             _require_suited(filter, model, start.propagator.writable)
             return start.members
     except ModelError as error:
         raise InputError(_without_count(error)) from error.__cause__
 
 
+def can_weight(filter: Filter) -> bool:
+    """Whether the filter can do without moving members."""
+    return isinstance(filter, Adaptive | SIR | Climatology)
+
+
 def _require_suited(filter: Filter, model: Model, writable: bool) -> None:
-    if not writable and not isinstance(filter, Adaptive | SIR | Climatology):
+    if not writable and not can_weight(filter):
         kind = "The runs of simulate" if model.simulate else "Members without write(values)"
         way_on = "To learn the model's parameters, fit it." if model.simulate else "Or give the members write."
         raise InputError(

@@ -1,7 +1,9 @@
 """What the runner can ask of an adapter, such as `fmu` or `program`, and not of a user's own simulator."""
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from typing import NamedTuple
 
 from ccdm_runner.model.definition import Model, underlying
 
@@ -12,6 +14,85 @@ class SimulatorAdapter(ABC):
     @abstractmethod
     def unused(self, argument: str, names: Collection[str]) -> dict[str, str]:
         """Those of these `parameters` or `inputs` that do not reach the simulator, each with a hint for the user."""
+
+
+class Writing(enum.Enum):
+    """How corrected states get into a member."""
+
+    #: As the simulator's standard provides. For a co-simulation FMU that is a reset.
+    USUAL = enum.auto()
+    #: Through the model exchange interface of an FMU that would otherwise be co-simulated.
+    MODEL_EXCHANGE = enum.auto()
+    #: Between the steps of a co-simulation FMU. FMI does not promise that this works.
+    BETWEEN_STEPS = enum.auto()
+    #: Not at all: the members are weighted and copied.
+    NEVER = enum.auto()
+
+
+class Driving(NamedTuple):
+    """How a `MemberAdapter` drives its simulator. It is bound to the model like the parameters, so workers get it."""
+
+    writing: Writing = Writing.USUAL
+    #: Variables that are states beside the adapter's own. Those that it does not read already come last.
+    added_states: tuple[str, ...] = ()
+    #: For trials: no process noise is added, and a write is carried out in full even if it changes nothing.
+    is_trial: bool = False
+    #: For trials: each communication step is cut into this many.
+    step_parts: int = 1
+    #: Whether the simulator has been tried at the run's times.
+    is_tried: bool = False
+    #: What the run's audit is to report.
+    warnings: tuple[str, ...] = ()
+
+
+class MemberAdapter(SimulatorAdapter):
+    """An adapter that makes live members. It takes a `Driving` as its argument `driving`."""
+
+    #: As messages call the simulator, such as `tank.fmu`.
+    label: str
+    states: tuple[str, ...]
+    has_default_states: bool
+    has_noise: bool
+    #: The length in seconds of the unit of time that the simulator declares, if it declares one.
+    time_unit: float | None
+    #: The ways to write that remain if the usual one changes the simulator's path.
+    other_writings: tuple[Writing, ...]
+
+    @abstractmethod
+    def labels(self, driving: Driving) -> list[tuple[str, str]]:
+        """For each number that a member reads, its variable and its name in tables."""
+
+    @property
+    @abstractmethod
+    def is_random(self) -> bool:
+        """Whether members differ, by their start or by noise."""
+
+    @abstractmethod
+    def uncorrected(self) -> dict[str, bool]:
+        """The variables outside the states that may hold uncertainty, each with whether it could be a state."""
+
+    @abstractmethod
+    def longest_step(self, interval: float, driving: Driving) -> float | None:
+        """The communication step in such an interval, or None if the user has no say in it."""
+
+    @abstractmethod
+    def warnings_for(self, time: float, is_stated: bool, driving: Driving) -> list[str]:
+        """What is known without a trial, for a run that starts at this time. `is_stated` says that it is `t0`."""
+
+
+class ProgramAdapter(SimulatorAdapter):
+    """An adapter that writes parameters into a program's files.
+
+    It takes the names of the parameters that are integers as `whole_numbers`. For trials it takes `default_format`,
+    which replaces the shortest form of the other numbers.
+    """
+
+    #: Whether the user's own function reads the results.
+    has_reader: bool
+
+    @abstractmethod
+    def unformatted(self) -> set[str]:
+        """The parameters that some template writes with no format."""
 
 
 def adapter_of(model: Model) -> SimulatorAdapter | None:

@@ -48,9 +48,6 @@ class Propagator(ABC):
     def advanced(self, members: Array, t0: float, t1: float, k: int) -> Moved:
         """The forecast of cycle k."""
 
-    def require_usable(self) -> None:  # noqa: B027
-        """Refuse started members that no filter could update."""
-
     def stream_count(self, n: int) -> int:
         """How many random streams a forecast takes."""
         return n

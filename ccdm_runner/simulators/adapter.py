@@ -1,68 +1,30 @@
 """What `fmu`, `sbml` and `bmi` have in common: members made of a simulator's named variables.
 
-Each of them supplies a `SimulatorSource`, which describes the variables and opens `Instance`s. The rest is here: the
+Each of them supplies a `SimulatorSource`, which describes the variables and opens instances. The rest is here: the
 checks of the names, the random start, the noise, and the parameters and inputs.
 """
 
+import copy
 import difflib
 import functools
 import importlib
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, end_to_end
 from ccdm_runner.errors import InputError, install_advice
-from ccdm_runner.model.adapter import SimulatorAdapter
+from ccdm_runner.model.adapter import Driving, MemberAdapter, Writing
 from ccdm_runner.model.calls import further_arguments
 from ccdm_runner.model.declarations import listed_names
 from ccdm_runner.model.inputs.series import Inputs
+from ccdm_runner.simulators.source import SimulatorSource, Values
 
-#: Flat arrays, by the name of their variable.
-Values = dict[str, Array]
 Names = Sequence[str] | None
 ByName = Mapping[str, Any] | None
-
-
-class Variable(NamedTuple):
-    size: int = 1
-    #: Why it cannot be set at the start, by a filter, or as an input. Empty if it can.
-    no_start: str = ""
-    no_state: str = ""
-    no_input: str = ""
-
-
-class Instance(Protocol):
-    """One running copy of a simulator."""
-
-    def get(self, names: tuple[str, ...]) -> Array:
-        """The variables' numbers, one after another."""
-
-    def set(self, states: Values) -> None:
-        """Change states at the present time, so that the outputs follow if the simulator allows."""
-
-    def advance(self, t0: float, t1: float, inputs: Values) -> None:
-        """With the inputs held at these values."""
-
-    def copy(self) -> "Instance":
-        """Raises `TypeError` if the simulator cannot be copied exactly."""
-
-    def close(self) -> None: ...
-
-
-class SimulatorSource(Protocol):
-    #: As messages call it, such as `tank.fmu`.
-    label: str
-    #: The time that the simulator's own start values are for.
-    start_time: float
-    variables: dict[str, Variable]
-    default_states: list[str]
-
-    def open(self, time: float, values: Values, inputs: Values) -> Instance:
-        """An instance at this time, with these start values and parameters."""
 
 
 def require_library(module: str, extra: str) -> None:
@@ -82,15 +44,16 @@ def nearest_names(name: str, known: Collection[str]) -> str:
     return f"It has: {', '.join(list(known)[:12]) + ', ...' * (len(known) > 12) or 'none'}."
 
 
-class Adapter(SimulatorAdapter):
+class Adapter(MemberAdapter):
     """A model's `simulator`: calling it makes one member."""
 
     takes_start_time = True
 
     def __init__(self, source: SimulatorSource, states: Names, start: ByName, noise: ByName, outputs: Names) -> None:
         self.source, self.start, self.noise = source, _by_name("start", start), _by_name("noise", noise)
-        self.warnings: list[str] = []
+        self.label, self.time_unit, self.other_writings = source.label, source.time_unit, source.other_writings
         chosen = listed_names("states", states)
+        self.has_default_states, self.has_noise = chosen is None, bool(self.noise)
         self.states = tuple(source.default_states if chosen is None else chosen)
         outputs = listed_names("outputs", outputs) or []
         self.names = (*self.states, *(name for name in outputs if name not in self.states))
@@ -113,23 +76,44 @@ class Adapter(SimulatorAdapter):
             if not (callable(size) or (self.noise[name] >= 0).all()):
                 raise InputError(f"The noise of {name} is a standard deviation, and cannot be {size}.")
 
-    @functools.cached_property
-    def _state_spans(self) -> dict[str, slice]:
-        return end_to_end({name: self.source.variables[name].size for name in self.states})
+        #: The adapters that `_with_states` has made.
+        self._extended: dict[tuple[str, ...], Adapter] = {}
+
+    def _with_states(self, added: tuple[str, ...]) -> "Adapter":
+        if added and added not in self._extended:
+            extended = copy.copy(self)
+            vars(extended).pop("_spans", None)
+            extended.states, extended._extended = (*self.states, *added), {}
+            extended.names = (*self.names, *(name for name in added if name not in self.names))
+            self._extended[added] = extended
+        return self._extended[added] if added else self
 
     @functools.cached_property
+    def _spans(self) -> dict[str, slice]:
+        return end_to_end({name: self.source.variables[name].size for name in self.names})
+
+    def labels(self, driving: Driving) -> list[tuple[str, str]]:
+        sizes = {name: self.source.variables[name].size for name in self._with_states(driving.added_states).names}
+        return [(name, name if size == 1 else f"{name}[{i}]") for name, size in sizes.items() for i in range(size)]
+
+    @property
     def variable_names(self) -> list[str]:
         """The model's `state_names`."""
-        sizes = {name: self.source.variables[name].size for name in self.names}
-        return [name if size == 1 else f"{name}[{i}]" for name, size in sizes.items() for i in range(size)]
+        return [label for _, label in self.labels(Driving())]
 
     @property
     def is_random(self) -> bool:
-        return bool(self.noise) or any(map(_is_drawn, self.start.values()))
+        return self.has_noise or any(map(_is_drawn, self.start.values()))
 
-    @property
-    def restarts_on_write(self) -> bool:
-        return getattr(self.source, "restarts_on_write", False)
+    def uncorrected(self) -> dict[str, bool]:
+        variables = self.source.variables
+        states = {variables[name].alias_of or name for name in self.states}
+        drawn = [name for name, given in self.start.items() if _is_drawn(given)]
+        names = dict.fromkeys(variables[name].alias_of or name for name in (*drawn, *self.source.remembered))
+        return {name: not variables[name].no_state for name in names if name not in states}
+
+    def longest_step(self, interval: float, driving: Driving) -> float | None:
+        return self.source.longest_step(interval, driving)
 
     def __call__(
         self,
@@ -137,8 +121,9 @@ class Adapter(SimulatorAdapter):
         parameters: Mapping[str, Any] | None = None,
         inputs: Inputs | None = None,
         start_time: float | None = None,
+        driving: Driving | None = None,
     ) -> "Member":
-        parameters, variables = parameters or {}, self.source.variables
+        parameters, variables, driving = parameters or {}, self.source.variables, driving or Driving()
         values = {}
         for name in filter(variables.__contains__, parameters):
             if name in self.start:
@@ -147,8 +132,9 @@ class Adapter(SimulatorAdapter):
             values[name] = self._flat("parameter", name, parameters[name])
         for name, given in self.start.items():
             values[name] = self._flat("start", name, _drawn(given, variables[name].size, rng, parameters))
-        kind = WritableMember if self.states else Member
-        return kind(self, self.source.start_time if start_time is None else start_time, values, parameters, inputs)
+        kind = WritableMember if self.states and driving.writing is not Writing.NEVER else Member
+        time = self.source.start_time if start_time is None else start_time
+        return kind(self._with_states(driving.added_states), driving, time, values, parameters, inputs)
 
     def unused(self, argument: str, names: Collection[str]) -> dict[str, str]:
         functions = filter(callable, [*self.start.values(), *self.noise.values()])
@@ -158,12 +144,18 @@ class Adapter(SimulatorAdapter):
         hint = f"{self.source.label} has no variable of that name."
         return {name: f"{hint} {nearest_names(name, known)}" for name in names if name not in known}
 
-    def warnings_for(self, time: float, is_stated: bool) -> list[str]:
-        """For a run that starts at this time, which may not be the one that the simulator's start values are for."""
+    @property
+    def warnings(self) -> list[str]:
+        """Those that hold for any run that drives the simulator in the usual way."""
+        return self.warnings_for(self.source.start_time, True, Driving())
+
+    def warnings_for(self, time: float, is_stated: bool, driving: Driving) -> list[str]:
+        extended = self._with_states(driving.added_states)
+        found = self.source.warnings(extended.states, extended.names, driving)
         if is_stated or time <= (own := self.source.start_time) or set(self.states) <= set(self.start):
-            return self.warnings
+            return found
         return [
-            *self.warnings,
+            *found,
             f"{self.source.label} starts at time {own:g}, but the model has no t0, so its start was "
             f"moved to the first observation's time, {time:g}. Give the model t0 = {own:g}, "
             f"or t0 = {time:g} if that is meant.",
@@ -187,17 +179,20 @@ class Adapter(SimulatorAdapter):
         for first, last in pairwise([t0, *sorted(time for time in changes if margin < t1 - time), t1]):
             yield first, last, self.inputs_at(inputs, first)
 
-    def drawn_noise(self, rng: Generator, interval: float, parameters: Mapping[str, Any]) -> Values:
-        drawn = {}
+    def with_noise(self, numbers: Array, rng: Generator, interval: float, parameters: Mapping[str, Any]) -> Values:
+        """The variables of `noise`, whose numbers are given one after another, after an interval's process noise."""
+        disturbed, first = {}, 0
         for name, size in self.noise.items():
             if callable(size):
-                drawn[name] = self._flat("noise", name, _called(size, parameters, rng, interval))
+                drawn = self._flat("noise", name, _called(size, parameters, rng, interval))
             else:
-                drawn[name] = size * math.sqrt(interval) * rng.standard_normal(len(size))
-        return drawn
+                drawn = size * math.sqrt(interval) * rng.standard_normal(len(size))
+            disturbed[name] = numbers[first : (first := first + len(drawn))] + drawn
+        return disturbed
 
     def split_states(self, numbers: Array) -> Values:
-        return {name: numbers[span] for name, span in self._state_spans.items()}
+        """The states among the numbers (d,) that a member reads."""
+        return {name: numbers[self._spans[name]] for name in self.states}
 
     def _require_start(self, name: str) -> None:
         if reason := self.source.variables[name].no_start:
@@ -205,6 +200,8 @@ class Adapter(SimulatorAdapter):
 
     def _flat(self, role: str, name: str, given: Any) -> Array:
         size = self.source.variables[name].size
+        if size == 1 and isinstance(given, float):
+            return np.array([given])
         try:
             numbers = np.asarray(given)
             if numbers.dtype.kind in "biuf" and numbers.size in (1, size):
@@ -217,15 +214,22 @@ class Adapter(SimulatorAdapter):
 
 class Member:
     def __init__(
-        self, adapter: Adapter, time: float, start: Values, parameters: Mapping[str, Any], inputs: Inputs | None
+        self,
+        adapter: Adapter,
+        driving: Driving,
+        time: float,
+        start: Values,
+        parameters: Mapping[str, Any],
+        inputs: Inputs | None,
     ) -> None:
-        self._adapter, self._parameters, self._inputs = adapter, parameters, inputs
+        self._adapter, self._driving, self._parameters, self._inputs = adapter, driving, parameters, inputs
         #: Until the first step.
         self._start: Values | None = start
         self._open(time, start)
 
     def _open(self, time: float, start: Values) -> None:
-        self._instance = self._adapter.source.open(time, start, self._adapter.inputs_at(self._inputs, time))
+        inputs = self._adapter.inputs_at(self._inputs, time)
+        self._instance = self._adapter.source.open(time, start | inputs, self._driving)
         self._time = time
 
     def advance(self, t0: float, t1: float, rng: Generator, inputs: Inputs | None = None) -> None:
@@ -237,13 +241,16 @@ class Member:
             self._instance.close()
             self._open(t0, self._start)
         self._start = None
-        for first, last, held in adapter.stretches(self._inputs if inputs is None else inputs, t0, t1):
+        inputs = self._inputs if inputs is None else inputs
+        for first, last, held in adapter.stretches(inputs, t0, t1):
             self._instance.advance(first, last, held)
         self._time = t1
-        if adapter.noise:
-            states = adapter.split_states(self._instance.get(adapter.states))
-            noise = adapter.drawn_noise(rng, t1 - t0, self._parameters)
-            self._instance.set({name: states[name] + noise[name] for name in noise})
+        # An output may depend directly on an input, and must then show the row of its own time.
+        if present := adapter.inputs_at(inputs, t1):
+            self._instance.hold(present)
+        if adapter.has_noise and not self._driving.is_trial:
+            numbers = self._instance.get(tuple(adapter.noise))
+            self._instance.set(adapter.with_noise(numbers, rng, t1 - t0, self._parameters))
 
     def read(self) -> Array:
         return self._instance.get(self._adapter.names)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,8 +11,23 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.errors import InputError
-from ccdm_runner.simulators.adapter import Adapter, ByName, Names, Values, Variable
+from ccdm_runner.model.adapter import Driving
+from ccdm_runner.simulators.adapter import Adapter, ByName, Names
 from ccdm_runner.simulators.dependencies import required_file
+from ccdm_runner.simulators.source import SimulatorSource, Values, Variable, changes, seconds_in
+
+# BMI encourages the type names of the model's own language ("Variable information functions", get_var_type). Each has
+# its kind in NumPy and its usual size in bytes. Python's float has 8 and C's has 4, so get_var_itemsize decides.
+NATIVE_TYPES = {
+    "double precision": ("f", 8),
+    "double": ("f", 8),
+    "float": ("f", 8),
+    "real": ("f", 4),
+    "integer": ("i", 4),
+    "int": ("i", 8),
+    "long": ("i", 8),
+    "logical": ("i", 4),
+}
 
 
 def bmi(
@@ -43,7 +59,7 @@ def bmi(
     return Adapter(_BmiSource(cls, given), states, start, noise, outputs)
 
 
-class _BmiSource:
+class _BmiSource(SimulatorSource):
     def __init__(self, cls: Callable[[], Any], config: Any) -> None:
         self._cls, self._config = cls, config
         # Landlab's wrappers are made at run time, and take the name of what they wrap.
@@ -52,15 +68,17 @@ class _BmiSource:
         with self._initialised() as model:
             takes, gives = list(model.get_input_var_names()), list(model.get_output_var_names())
             self.start_time = float(model.get_current_time())
+            self.time_unit = _time_unit(model)
             self.types, self.variables = {}, {}
             for name in sorted({*takes, *gives}):
                 # An optional variable may be listed and yet not exist.
                 with contextlib.suppress(KeyError, TypeError):
-                    self.types[name] = np.dtype(model.get_var_type(name))
+                    self.types[name] = _type(model, name)
                     fixed = "" if name in takes else "it is not among the model's input variables."
                     self.variables[name] = Variable(_size(model, name, self.types[name]), fixed, fixed, fixed)
         both = [name for name in self.variables if name in takes and name in gives]
         self.default_states = [name for name in both if self.types[name].kind == "f"]
+        self.remembered = self.default_states
 
     @contextlib.contextmanager
     def _initialised(self) -> Iterator[Any]:
@@ -71,7 +89,7 @@ class _BmiSource:
         finally:
             model.finalize()
 
-    def open(self, time: float, values: Values, inputs: Values) -> "_BmiInstance":
+    def open(self, time: float, values: Values, driving: Driving) -> "_BmiInstance":
         if time < self.start_time and not math.isclose(time, self.start_time):
             raise InputError(
                 f"The clock of {self.label} starts at {self.start_time:g}, after the model's start at {time:g}. "
@@ -79,13 +97,35 @@ class _BmiSource:
             )
         with contextlib.ExitStack() as closer:
             instance = _BmiInstance(self, closer.enter_context(self._initialised()))
-            instance.set(values | inputs)
+            instance.set(values)
             if time > self.start_time:
                 # The clock can only be run forward. The start is that of `time`, so it is set again afterwards.
                 instance.advance(self.start_time, time, {})
-                instance.set(values | inputs)
+                instance.set(values)
             instance.closer = closer.pop_all()
         return instance
+
+
+def _time_unit(model: Any) -> float | None:
+    """BMI, "Time functions": get_time_units names the unit of the clock. Many models leave it out."""
+    try:
+        return seconds_in(str(model.get_time_units()))
+    except (NotImplementedError, AttributeError):
+        return None
+
+
+def _type(model: Any, name: str) -> np.dtype[Any]:
+    declared = model.get_var_type(name)
+    # Fortran may give a size too, as in real*8 or real(kind=8).
+    parts = re.fullmatch(r"([a-z ]+?) *(?:[*(](?:kind *= *)?(\d+)\)?)?", str(declared).strip().lower())
+    if not parts or parts[1] not in NATIVE_TYPES:
+        return np.dtype(declared)
+    kind, usual_size = NATIVE_TYPES[parts[1]]
+    try:
+        size = model.get_var_itemsize(name)
+    except (NotImplementedError, AttributeError):
+        size = None
+    return np.dtype(f"{kind}{size or parts[2] or usual_size}")
 
 
 def _size(model: Any, name: str, kind: np.dtype[Any]) -> int:
@@ -100,6 +140,8 @@ class _BmiInstance:
 
     def __init__(self, component: _BmiSource, model: Any) -> None:
         self._component, self._model = component, model
+        #: The inputs of the last step.
+        self._inputs: Values = {}
 
     def get(self, names: tuple[str, ...]) -> Array:
         parts = [np.empty(self._component.variables[name].size, self._component.types[name]) for name in names]
@@ -112,6 +154,9 @@ class _BmiInstance:
             kind = self._component.types[name]
             self._model.set_value(name, (values if kind.kind == "f" else values.round()).astype(kind))
 
+    def hold(self, inputs: Values) -> None:
+        self.set(changes(inputs, self._inputs))
+
     def advance(self, t0: float, t1: float, inputs: Values) -> None:
         model, label, slack = self._model, self._component.label, 1e-6 * (t1 - t0) + 4 * math.ulp(t1)
         if abs((now := model.get_current_time()) - t0) > slack:
@@ -119,7 +164,9 @@ class _BmiInstance:
                 f"An instance of {label} was left at time {t0:g}, and is now at {now:g}. So its instances share one "
                 "clock, as compiled models with global variables do. Wrap one whole run in simulate(times, rng)."
             )
+        # A model may use up an input in a step, so even an unchanged one is set again.
         self.set(inputs)
+        self._inputs = inputs
         try:
             model.update_until(t1)
         except NotImplementedError:
@@ -132,7 +179,7 @@ class _BmiInstance:
             )
 
     def copy(self) -> "_BmiInstance":
-        raise TypeError("The Basic Model Interface has no way to copy a model. Name its states in states=.")
+        raise TypeError("The Basic Model Interface has no way to copy a model.")
 
     def close(self) -> None:
         self.closer.close()

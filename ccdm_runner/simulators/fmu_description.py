@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ccdm_runner.errors import InputError
-from ccdm_runner.simulators.adapter import Variable
+from ccdm_runner.simulators.source import Values, Variable, seconds_in
 from ccdm_runner.support.lifetime import Shared
 
 NOT_NUMBERS = ("String", "Binary", "Clock")
@@ -36,45 +36,91 @@ def unpacked(path: Path) -> Iterator[Unpacked]:
 
 
 class Unit:
-    def __init__(self, path: Path) -> None:
+    """An FMU with one of its interfaces. Co-simulation is the quicker, and is taken unless a reset is in doubt."""
+
+    def __init__(self, path: Path, wants_model_exchange: bool = False) -> None:
         self.label, self.path, self.folder = path.name, path, Shared(functools.partial(unpacked, path))
         self.description = description = _description(path)
         self.is_fmi3 = description.fmiVersion.startswith("3")
         numbers = [variable for variable in description.modelVariables if variable.type not in NOT_NUMBERS]
         self.declared = {variable.name: variable for variable in numbers}
-        self.declared |= {alias.name: variable for variable in numbers for alias in variable.aliases or ()}
-        self.continuous_states = [unknown.variable.derivative.name for unknown in description.derivatives]
+        listed_states = [unknown.variable.derivative.name for unknown in description.derivatives]
+        self._aliases = _aliases(self.declared, listed_states)
+        self.continuous_states = [self._aliases.get(name, name) for name in listed_states]
 
         changing = [one for one in numbers if one.causality in ("local", "output") and one.variability != "constant"]
         #: What changes in a run and may be given as a start value, and so survives a reset.
-        self.carried = tuple(one.name for one in changing if _takes_start(one))
-        #: What the FMU works out, and the model reads. `fmu` fills it in.
-        self.computed: tuple[str, ...] = ()
-        remembered = [one.name for one in changing if one.variability == "discrete"] + self.continuous_states
+        self.carried = tuple(one.name for one in changing if _takes_start(one) and one.name not in self._aliases)
+        discrete = [one.name for one in changing if one.variability == "discrete"]
+        remembered = discrete + self.continuous_states
         self.lost_by_reset = [name for name in remembered if self.declared[name].initial != "exact"]
-        self.is_model_exchange = bool(
-            description.modelExchange and (self.lost_by_reset or not description.coSimulation)
-        )
-        self.restarts_on_write = not self.is_model_exchange
+        # A discrete variable with a start value survives a reset, but the time of its next change does not.
+        needs_model_exchange = wants_model_exchange or discrete or self.lost_by_reset or not description.coSimulation
+        self.is_model_exchange = bool(description.modelExchange and needs_model_exchange)
         self.interface = description.modelExchange if self.is_model_exchange else description.coSimulation
 
         experiment = description.defaultExperiment
         self.start_time = _number(experiment, "startTime") or 0.0
         self.tolerance = _number(experiment, "tolerance")
-        self.step = _number(experiment, "stepSize") or _number(self.interface, "fixedInternalStepSize")
-        self.variables = {name: self._variable(one) for name, one in self.declared.items()}
+        self.internal_step = _number(self.interface, "fixedInternalStepSize")
+        self.step = _number(experiment, "stepSize") or self.internal_step
+        self.time_variable = next((one.name for one in numbers if one.causality == "independent"), None)
+        self.time_unit = self._time_unit()
+        self.variables = {name: self._variable(name) for name in self.declared}
         # A co-simulation FMU need not list its derivatives. Its states are then the outputs that have a start.
         with_start = [one.name for one in changing if one.causality == "output" and one.initial == "exact"]
-        self.default_states = self.continuous_states or with_start
+        self.default_states = listed_states or with_start
 
-    def _variable(self, one: Any) -> Variable:
-        is_state = self.is_model_exchange and one.name in self.continuous_states
+        #: For each output that says so, the variables that it depends on directly. The others may depend on any.
+        self.dependencies = {
+            unknown.variable.name: {one.name for one in unknown.dependencies}
+            for unknown in description.outputs
+            if unknown.dependencies is not None
+        }
+
+    def without_aliases(self, values: Values) -> Values:
+        return {self._aliases.get(name, name): value for name, value in values.items()} if self._aliases else values
+
+    def is_tunable(self, name: str) -> bool:
+        """Whether FMI lets the variable be set during a run."""
+        one = self.declared[name]
+        return one.causality == "input" or (one.causality == "parameter" and one.variability == "tunable")
+
+    def _variable(self, name: str) -> Variable:
+        original = self._aliases.get(name, name)
+        one = self.declared[original]
+        is_state = self.is_model_exchange and original in self.continuous_states
         kind = f"its causality is {one.causality}, its variability {one.variability} and its initial {one.initial}."
         fixed = f'{kind} FMI lets it be set only if it is exported with initial="exact".'
         fixed *= not (is_state or _takes_start(one))
-        is_driven = one.causality == "input" or (one.causality == "parameter" and one.variability == "tunable")
-        no_input = f"{kind} FMI lets only inputs and tunable parameters change in a run." * (not is_driven)
-        return Variable(math.prod(one.shape or ()), fixed, fixed, no_input)
+        no_input = f"{kind} FMI lets only inputs and tunable parameters change in a run."
+        no_input *= not self.is_tunable(original)
+        return Variable(math.prod(one.shape or ()), fixed, fixed, no_input, self._aliases.get(name, ""))
+
+    def _time_unit(self) -> float | None:
+        if self.time_variable is None:
+            # FMI 2, "Definition of Model Variables": the independent variable is then `time`, in seconds.
+            return None if self.is_fmi3 else 1.0
+        time = self.declared[self.time_variable]
+        name = time.unit or getattr(time.declaredType, "unit", None) or ""
+        base = next((unit.baseUnit for unit in self.description.unitDefinitions if unit.name == name), None)
+        return seconds_in(name) or (float(base.factor) if base and base.s == 1 else None)
+
+
+def _aliases(declared: dict[str, Any], continuous_states: list[str]) -> dict[str, str]:
+    """For each further name of a value, the name under which that value is set.
+
+    In FMI 2 aliases are variables of one type with one value reference. FMPy lists those of FMI 3 in that way too.
+    """
+
+    def rank(name: str) -> tuple[bool, bool, bool]:
+        return declared[name].alias is not None, not _takes_start(declared[name]), name not in continuous_states
+
+    names_of: dict[tuple[str, int], list[str]] = {}
+    for name, one in declared.items():
+        names_of.setdefault((one.type, one.valueReference), []).append(name)
+    ranked = (sorted(names, key=rank) for names in names_of.values())
+    return {alias: original for original, *aliases in ranked for alias in aliases}
 
 
 def _description(path: Path) -> Any:

@@ -1,34 +1,33 @@
 """A program that works on files, as a model's `simulate`. Each run has a new folder."""
 
+import contextlib
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.data.sheets.decoding import marked_encoding
 from ccdm_runner.errors import InputError
-from ccdm_runner.model.adapter import SimulatorAdapter
+from ccdm_runner.model.adapter import ProgramAdapter
 from ccdm_runner.model.priors import entries_of
-from ccdm_runner.simulators.adapter import nearest_names
+from ccdm_runner.simulators.copied_files import backdate, hidden, stamps
 from ccdm_runner.simulators.dependencies import beside_model, is_code, record_command, required_file
 from ccdm_runner.simulators.external_program import read_numbers
-from ccdm_runner.support.run_program import ProgramResult, run_program
+from ccdm_runner.simulators.templates import SEED, Template
+from ccdm_runner.support.run_program import ProgramResult, guarded_group, run_in_group
 from ccdm_runner.support.validation import require_number
 
 FileName = str | os.PathLike[str]
 
-PLACEHOLDER = re.compile(r"\{\{ *([^\W\d][\w.-]*(?:\[\d+\])*) *\}\}")
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 KEPT_OUTPUT_BYTES = 2**26
 # A fit may meet thousands of failures. Each process keeps the folders of this many.
 MOST_KEPT_FOLDERS = 10
+COPIED_IN = "A file that files= copied in, and that the program left as it was, is no result."
 
 _kept_folders: dict[tuple[str, ...], list[Path]] = {}
 
@@ -44,7 +43,8 @@ def program(
 
     Args:
         command: its words. It runs with no shell, in a new folder.
-        templates: {file to write: its template}. In a template, `{{name}}` is a parameter's value.
+        templates: {file to write: its template}. In a template, `{{name}}` is a parameter's value,
+            `{{name:10.3e}}` is that value in Python's format, and `{{seed}}` is a seed for the program's generator.
         read: `(folder, times) -> (K, d)`. What the program printed is in the folder's `stdout.txt`. Without `read`,
             that must be a row of d numbers for each time.
         files: files and folders that are copied there as they are.
@@ -66,7 +66,7 @@ def program(
         raise InputError(f"read must be a function read(folder, times), not {read!r}.")
     if timeout is not None:
         require_number("timeout", timeout, above=0)
-    texts = {_inside(name): _Template(required_file("The template", one)) for name, one in (templates or {}).items()}
+    texts = {_inside(name): Template(required_file("The template", one)) for name, one in (templates or {}).items()}
     listed = [files] if isinstance(files, str | os.PathLike) else files or ()
     copies = {_place_of(name): required_file("The file", name, or_folder=True) for name in listed}
     if len(copies) < len(listed) or copies.keys() & texts.keys():
@@ -106,48 +106,34 @@ def _located(command: Sequence[FileName], in_folder: list[Path]) -> tuple[str, .
     return tuple(words)
 
 
-class _Template:
-    def __init__(self, path: Path) -> None:
-        self.path, content = path, path.read_bytes()
-        # Whatever is not UTF-8 passes through unchanged, as do line ends.
-        self._encoding = marked_encoding(content) or "utf-8"
-        self._text = content.decode(self._encoding, "surrogateescape")
-        self.names = list(dict.fromkeys(PLACEHOLDER.findall(self._text)))
-
-    def filled(self, numbers: Mapping[str, Any]) -> bytes:
-        for name in self.names:
-            if name not in numbers:
-                hint = nearest_names(name, numbers) if numbers else "The model has no parameter_priors."
-                raise InputError(f"{self.path.name} has {{{{{name}}}}}, which is no parameter of the model. {hint}")
-            if not isinstance(numbers[name], Real) or not np.isfinite(numbers[name]):
-                raise InputError(f"Only a finite number may go into a template, but {name} is {numbers[name]!r}.")
-
-        def written(placeholder: re.Match[str]) -> str:
-            number = numbers[placeholder[1]]
-            return repr(int(number) if isinstance(number, Integral) else float(number))
-
-        return PLACEHOLDER.sub(written, self._text).encode(self._encoding, "surrogateescape")
-
-
-class _FileProgram(SimulatorAdapter):
+class _FileProgram(ProgramAdapter):
     def __init__(
         self,
         words: tuple[str, ...],
-        templates: dict[Path, _Template],
+        templates: dict[Path, Template],
         copies: dict[Path, Path],
         read: Callable[[Path, Array], Any] | None,
         timeout: float | None,
     ) -> None:
         self._words, self._templates, self._copies, self._read, self._timeout = words, templates, copies, read, timeout
+        self.has_reader = read is not None
+        #: The copied files that some run has rewritten, which are therefore results.
+        self._known_results: set[Path] = set()
 
-    def __call__(self, times: Array, rng: Generator | None, parameters: Mapping[str, Any] | None = None) -> Array:
-        # A whole array keeps its name too, so that a template that asks for it is told why it cannot have it.
-        numbers = {**(parameters or {}), **entries_of(parameters or {})}
-        contents = {name: template.filled(numbers) for name, template in self._templates.items()}
+    def __call__(
+        self,
+        times: Array,
+        rng: Generator | None,
+        parameters: Mapping[str, Any] | None = None,
+        whole_numbers: Collection[str] = (),
+        default_format: str | None = None,
+    ) -> Array:
+        numbers = self._numbers(parameters or {}, whole_numbers, rng)
+        contents = {name: template.filled(numbers, default_format) for name, template in self._templates.items()}
         folder, is_kept = Path(tempfile.mkdtemp(prefix="ccdm-program-")), False
         try:
-            self._lay_out(folder, contents)
-            return self._run_in(folder, np.asarray(times, dtype=float))
+            with guarded_group(folder) as group:
+                return self._run_in(folder, group, contents, np.asarray(times, dtype=float))
         except Exception as error:
             kept = _kept_folders[self._words] = [one for one in _kept_folders.get(self._words, ()) if one.exists()]
             if is_kept := len(kept) < MOST_KEPT_FOLDERS:
@@ -158,10 +144,24 @@ class _FileProgram(SimulatorAdapter):
             if not is_kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
+    def _numbers(self, parameters: Mapping[str, Any], whole: Collection[str], rng: Generator | None) -> dict[str, Any]:
+        # A whole array keeps its name too, so that a template that asks for it is told why it cannot have it.
+        numbers = {**parameters, **entries_of(parameters)}
+        for label, value in entries_of({name: parameters[name] for name in whole}).items():
+            numbers[label] = int(value) if float(value).is_integer() else value
+        if SEED not in numbers and any(SEED in template.names for template in self._templates.values()):
+            if rng is None:
+                raise InputError("A template has {{seed}}, so the program must be called with a generator as rng.")
+            numbers[SEED] = int(rng.integers(1, 2**31))
+        return numbers
+
     def unused(self, argument: str, names: Collection[str]) -> dict[str, str]:
         """A program is given only parameters."""
-        known = {name.partition("[")[0] for template in self._templates.values() for name in template.names}
+        known = {name for template in self._templates.values() for name in template.names}
         return {name: f"No template has {{{{{name}}}}}." for name in names if name not in known}
+
+    def unformatted(self) -> set[str]:
+        return {name for template in self._templates.values() for name in template.unformatted}
 
     def _lay_out(self, folder: Path, contents: dict[Path, bytes]) -> None:
         for name in (*self._copies, *contents):
@@ -171,34 +171,81 @@ class _FileProgram(SimulatorAdapter):
                 shutil.copytree(source, folder / name, dirs_exist_ok=True)
             else:
                 shutil.copy(source, folder / name)
+        if self._copies:
+            backdate(folder)
         for name, content in contents.items():
             (folder / name).write_bytes(content)
             if os.access(self._templates[name].path, os.X_OK):
                 (folder / name).chmod(0o700)
 
-    def _run_in(self, folder: Path, times: Array) -> Array:
-        ended = run_program(self._words, "", self._timeout, KEPT_OUTPUT_BYTES, folder=folder)
+    def _run_in(self, folder: Path, group: int | None, contents: dict[Path, bytes], times: Array) -> Array:
+        self._lay_out(folder, contents)
+        before = stamps(folder) if self._copies else {}
+        ended = run_in_group(group, self._words, "", self._timeout, KEPT_OUTPUT_BYTES, folder=folder)
+        after = stamps(folder) if self._copies else {}
+        untouched = {name for name in before if after.get(name) == before[name]}
         for name, text in (STDOUT, ended.stdout), (STDERR, ended.stderr):
-            if not (folder / name).exists():
+            if not (folder / name).exists() or (Path(name) in untouched and Path(name) not in contents):
                 (folder / name).write_text(text, encoding="utf-8")
+                untouched.discard(Path(name))
         ended.require_success(" ".join(self._words), self._timeout)
+        self._known_results |= (before.keys() & after.keys()) - untouched - contents.keys()
         try:
-            return self._result(folder, times, ended)
+            if not self._read:
+                return _checked(_printed_rows(ended, len(times)), times)
+            return self._read_new_results(folder, times, untouched, untouched - contents.keys())
         except Exception as error:
             # Many programs report an error in words, and exit with status 0.
             error.add_note(f"{' '.join(self._words)} exited with status 0.{ended.last_words()}")
             raise
 
-    def _result(self, folder: Path, times: Array, ended: ProgramResult) -> Array:
-        if self._read:
-            values = np.array(self._read(folder, times), dtype=float)
+    def _read_new_results(self, folder: Path, times: Array, untouched: set[Path], copies: set[Path]) -> Array:
+        """`read` may use the `copies` that the program left as they were, such as a mesh, but not those alone."""
+
+        def read() -> Array:
+            assert self._read
+            return _checked(np.array(self._read(folder, times), dtype=float), times)
+
+        if old_results := sorted(copies & self._known_results):
+            try:
+                with hidden(folder, old_results):
+                    values = read()
+            except OSError as error:
+                raise ValueError(f"The program did not rewrite {_listed(old_results)}. {COPIED_IN}") from error
         else:
-            values = read_numbers(ended.stdout)
-            if ended.cut or not len(values) or len(values) % len(times):
-                raise ValueError(f"It printed {len(values)} numbers for {len(times)} times. Give program a read=.")
-            values = values.reshape(len(times), -1)
-        if values.ndim not in (1, 2) or len(values) != len(times):
-            raise ValueError(f"read(folder, times) returned shape {values.shape}; expected ({len(times)}, d).")
-        if not np.isfinite(values).all():
-            raise ValueError("The program's results hold NaN or infinite values.")
-        return values.reshape(len(times), -1)
+            values = read()
+        if copies:
+            is_stale = False
+            with hidden(folder, stamps(folder).keys() - untouched), contextlib.suppress(Exception):
+                is_stale = np.array_equal(read(), values)
+            if is_stale:
+                raise ValueError(f"read gives the same without anything that the program wrote. {COPIED_IN}")
+        return values
+
+
+def _listed(names: list[Path]) -> str:
+    return ", ".join(map(str, names[:5]))
+
+
+def _printed_rows(ended: ProgramResult, count: int) -> Array:
+    """So many rows. One may take several lines, as Fortran wraps them, but must end with a line. Or all is one line."""
+    lines = [numbers for numbers in map(read_numbers, ended.stdout.splitlines()) if len(numbers)]
+    line_ends = np.cumsum([0, *map(len, lines)])
+    total = int(line_ends[-1])
+    is_whole = total > 0 and total % count == 0 and not ended.cut
+    if not is_whole or (len(lines) > 1 and not np.isin(total // count * np.arange(count), line_ends).all()):
+        raise ValueError(
+            f"It printed {total} numbers in {len(lines)} line(s), which is not a row for each of the {count} times. "
+            "For any other layout, give program a read=."
+        )
+    return np.concatenate(lines).reshape(count, -1)
+
+
+def _checked(values: Array, times: Array) -> Array:
+    if values.ndim not in (1, 2) or len(values) != len(times):
+        raise ValueError(f"read(folder, times) returned shape {values.shape}; expected ({len(times)}, d).")
+    values = values.reshape(len(times), -1)
+    if not (is_finite := np.isfinite(values).all(axis=1)).all():
+        first = times[np.argmin(is_finite)]
+        raise ValueError(f"The program's results hold NaN or infinite values, or are missing, first at time {first:g}.")
+    return values

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,11 +15,22 @@ from ccdm_runner.support.child_processes import signal_group
 
 # Launchers such as mpirun need a moment after SIGTERM to end what they started elsewhere.
 GRACE_SECONDS = 1
-# Leads the program's process group, and ends it when its own input closes. That happens even if we are killed.
-GUARD = f"trap '' TERM HUP; read line; kill -s TERM 0; sleep {GRACE_SECONDS}; kill -s KILL 0"
+# Leads the program's process group. When its own input closes, which happens even if we are killed, it ends the group
+# and removes the folders that are its arguments.
+GUARD = f"""trap '' TERM HUP; read line; kill -s TERM 0; sleep {GRACE_SECONDS}; rm -rf -- "$@"; kill -s KILL 0"""
 CHUNK_BYTES = 2**16
 # What a message shows of each output.
 SHOWN_LINES, SHOWN_CHARACTERS = 5, 1000
+# A backtrace follows the message that matters, and would crowd it out. It is looked for in this much of an output.
+SEARCHED_CHARACTERS = 2**16
+BACKTRACE_LINE = re.compile(
+    r"""\s*( \#\d+\s+0x.*                                           # a frame of gfortran's or gdb's
+        | at\s\S+(:\d+)+ | at\s\S+\s?\(.*\) | \.\.\.\s\d+\smore     # its place, or a frame of Java's
+        | Image\s+PC\s+Routine.* | \S+\s+[0-9A-F]{16}\s+\S+\s+\S+\s+\S+  # Intel Fortran's table
+        | (Error\stermination\.\s)?Backtrace(\sfor\sthis\serror)?: | Could\snot\sprint\sbacktrace.*
+        )?\s*""",
+    re.VERBOSE,
+)
 
 
 class ProgramResult(NamedTuple):
@@ -43,8 +55,9 @@ class ProgramResult(NamedTuple):
 
 
 def end_of(name: str, output: str) -> str:
-    """The last lines of an output, to follow a message."""
-    lines = output.strip()[-SHOWN_CHARACTERS:].splitlines()[-SHOWN_LINES:]
+    """The last lines of an output, without those of a backtrace, to follow a message."""
+    said = [line for line in output[-SEARCHED_CHARACTERS:].splitlines() if not BACKTRACE_LINE.fullmatch(line)]
+    lines = "\n".join(said[-SHOWN_LINES:]).strip()[-SHOWN_CHARACTERS:].splitlines()
     return f"\nIts {name} ends: " + "\n    ".join(lines) if lines else ""
 
 
@@ -66,6 +79,15 @@ class _Tail:
 
 
 def run_program(
+    words: Sequence[str], given: str, timeout: float | None, kept_bytes: int, variables: Mapping[str, str] | None = None
+) -> ProgramResult:
+    """As `run_in_group`, in a group of its own."""
+    with guarded_group() as group:
+        return run_in_group(group, words, given, timeout, kept_bytes, variables)
+
+
+def run_in_group(
+    group: int | None,
     words: Sequence[str],
     given: str,
     timeout: float | None,
@@ -73,7 +95,7 @@ def run_program(
     variables: Mapping[str, str] | None = None,
     folder: os.PathLike[str] | None = None,
 ) -> ProgramResult:
-    """Run `words` with `given` as standard input, and keep the last `kept_bytes` of each output.
+    """Run `words` in a `guarded_group` with `given` as standard input, and keep the last `kept_bytes` of each output.
 
     `variables` are added to its environment, and `folder` is its working folder.
     """
@@ -84,31 +106,30 @@ def run_program(
     def time_left() -> float | None:
         return None if deadline is None else max(0, deadline - time.monotonic())
 
-    with _guarded_group() as group:
-        pipe = subprocess.PIPE
-        process = subprocess.Popen(
-            words,
-            stdin=pipe if given else subprocess.DEVNULL,
-            stdout=pipe,
-            stderr=pipe,
-            process_group=group,
-            env=environment,
-            cwd=folder,
-        )
-        status, readers = None, []
-        try:
-            if given:
-                _in_background(_feed, process.stdin, given.encode())
-            readers = [_in_background(stdout.follow, process.stdout), _in_background(stderr.follow, process.stderr)]
-            for reader in readers:
-                reader.join(time_left())
-            if not any(reader.is_alive() for reader in readers):
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    status = process.wait(time_left())
-        finally:
-            # After a success the group is left alone: the program may have started a server for later calls.
-            if status != 0:
-                _end(process, group)
+    pipe = subprocess.PIPE
+    process = subprocess.Popen(
+        words,
+        stdin=pipe if given else subprocess.DEVNULL,
+        stdout=pipe,
+        stderr=pipe,
+        process_group=group,
+        env=environment,
+        cwd=folder,
+    )
+    status, readers = None, []
+    try:
+        if given:
+            _in_background(_feed, process.stdin, given.encode())
+        readers = [_in_background(stdout.follow, process.stdout), _in_background(stderr.follow, process.stderr)]
+        for reader in readers:
+            reader.join(time_left())
+        if not any(reader.is_alive() for reader in readers):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                status = process.wait(time_left())
+    finally:
+        # After a success the group is left alone: the program may have started a server for later calls.
+        if status != 0:
+            _end(process, group)
     for reader in readers:
         reader.join(GRACE_SECONDS)
     return ProgramResult(status, stdout.text(), stderr.text(), stdout.cut)
@@ -126,8 +147,11 @@ def _feed(stream: IO[bytes], content: bytes) -> None:
 
 
 @contextlib.contextmanager
-def _guarded_group() -> Iterator[int | None]:
-    """A new process group, which ends if this process dies within the block. Windows has none."""
+def guarded_group(*folders: os.PathLike[str]) -> Iterator[int | None]:
+    """A new process group. If this process dies within the block, the group ends and the folders are removed.
+
+    Windows has none.
+    """
     if sys.platform == "win32":
         yield None
         return
@@ -135,7 +159,7 @@ def _guarded_group() -> Iterator[int | None]:
 
     @contextlib.contextmanager
     def shell(script: str, **streams: Any) -> Iterator[subprocess.Popen[bytes]]:
-        with subprocess.Popen(["/bin/sh", "-c", script], stderr=nowhere, **streams) as process:
+        with subprocess.Popen(["/bin/sh", "-c", script, "sh", *folders], stderr=nowhere, **streams) as process:
             try:
                 yield process
             finally:

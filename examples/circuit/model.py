@@ -7,7 +7,7 @@ from ccdm_runner.simulators import program
 
 
 def read(folder, times):
-    return np.interp(times, *np.loadtxt(folder / "voltage.txt").T)
+    return np.interp(times, *np.loadtxt(folder / "voltage.txt").T, left=np.nan, right=np.nan)
 
 
 simulate = program(["ngspice", "-b", "filter.cir"], templates={"filter.cir": "filter.cir"}, read=read, timeout=60)

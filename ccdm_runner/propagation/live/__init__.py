@@ -5,4 +5,5 @@ are only a cache: whichever is lost, to a crash, an error or a restart, is rebui
 
 `members.py` decides what each object must do in a cycle, `host.py` does it, and `workers.py` puts hosts in this
 process, in threads, in processes (`child.py`) or on MPI ranks. `copying.py` tries whether members can be copied.
+`generators.py` gives a copy random numbers of its own.
 """

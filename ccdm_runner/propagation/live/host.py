@@ -4,7 +4,6 @@ import contextlib
 import copy
 import io
 import pickle
-import random
 from collections.abc import Callable, Iterable
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -13,18 +12,28 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators
 from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.model.adapter import Driving
 from ccdm_runner.model.binding import unsupplied
 from ccdm_runner.model.calls import call, further_arguments
 from ccdm_runner.model.definition import underlying
+from ccdm_runner.propagation.live.generators import generators_within, reseed
+from ccdm_runner.propagation.repeatability import USE_RNG, differ_by
 from ccdm_runner.support.threads import blas_threads
 from ccdm_runner.support.tracebacks import explain
 
 #: Fixes a generator, along with the run's seed.
 Position = tuple[int, ...]
 
+NOT_REPLAYED = (
+    "The simulator's members can be neither written nor deep-copied, so they are copied by replaying their past. But "
+    "the same random numbers gave another result."
+)
+
 
 class Make(NamedTuple):
     position: Position
+    #: For a trial of an adapter, in place of the run's.
+    driving: Driving | None = None
 
 
 class Write(NamedTuple):
@@ -45,6 +54,14 @@ class Copy(NamedTuple):
     position: Position | None
 
 
+class Diverge(NamedTuple):
+    """After the replay of another member's past: give the generators within new streams, as a deep copy gets."""
+
+    position: Position
+    #: What that member read, if it is known. The replay must have come to the same.
+    expected: Array | None = None
+
+
 class Dump(NamedTuple):
     """The task's value is the pickled member, or None if it cannot be moved."""
 
@@ -53,7 +70,7 @@ class Close(NamedTuple):
     pass
 
 
-Operation = Make | Write | Advance | Copy | Dump | Close
+Operation = Make | Write | Advance | Copy | Diverge | Dump | Close
 
 
 class Task(NamedTuple):
@@ -113,13 +130,13 @@ class Host:
                     call("simulator's advance(t0, t1, rng)", self._advance, members[key], t0, t1, self._rng(position))
                 case Write(values):
                     call("simulator's write(values)", methodcaller("write", values.copy()), members[key])
-                case Make(position):
-                    members[key] = call("simulator", self._make, self._rng(position))
+                case Make(position, driving):
+                    members[key] = call("simulator", self._make, self._rng(position), driving)
                     _require_member(members[key])
                 case Copy(source, position):
-                    copied = self._copy(key if source is None else source, position)
-                    self._discard(key)
-                    members[key] = copied
+                    self._become_copy(key, source, position)
+                case Diverge(position, expected):
+                    self._diverge(members[key], position, expected)
                 case Dump():
                     return Reply(self._dump(members[key]))
                 case Close():
@@ -136,8 +153,8 @@ class Host:
         wanted = further_arguments(function, usual) if self._further else {}
         return {name: value for name, value in self._further.items() if name in wanted}
 
-    def _make(self, rng: Generator) -> Any:
-        return self._factory(rng, **self._for_making)
+    def _make(self, rng: Generator, driving: Driving | None) -> Any:
+        return self._factory(rng, **self._for_making | ({"driving": driving} if driving else {}))
 
     def _advance(self, member: Any, t0: float, t1: float, rng: Generator) -> None:
         if (kind := type(member)) not in self._for_advancing:
@@ -150,9 +167,34 @@ class Host:
             with contextlib.suppress(Exception), self._imports:
                 member.close()
 
-    def _copy(self, source: int | bytes, position: Position | None) -> Any:
+    def _shared(self) -> list[Any]:
         # SciPy's distributions hold NumPy's global generator, which no copy may have for itself.
-        shared = [*self._further.values(), *shared_generators()]
+        return [*self._further.values(), *shared_generators()]
+
+    def _salt(self, position: Position) -> list[int]:
+        return self._rng(position).integers(2**32, size=4).tolist()
+
+    def _become_copy(self, key: int, source: int | bytes | None, position: Position | None) -> None:
+        try:
+            copied = self._copy(key if source is None else source, position)
+        except ModelError:
+            if source is not None or position is None:
+                raise
+            # This is a replay, and the member has come to hold something that cannot be copied.
+            self._diverge(self._members[key], position, None)
+        else:
+            self._discard(key)
+            self._members[key] = copied
+
+    def _diverge(self, member: Any, position: Position, expected: Array | None) -> None:
+        if expected is not None and differ_by(expected, _read(member), abs(expected)):
+            raise InputError(f"{NOT_REPLAYED} {USE_RNG}")
+        shared = self._shared()
+        # The factory leads to the adapter's or the model file's own generators, which belong to no one member.
+        reseed(generators_within(member, [*shared, underlying(self._factory)]), shared, self._salt(position))
+
+    def _copy(self, source: int | bytes, position: Position | None) -> Any:
+        shared = self._shared()
         memo: dict[int, Any] = {id(thing): thing for thing in shared}
         try:
             original = self._load(source) if isinstance(source, bytes) else self._members[source]
@@ -160,10 +202,9 @@ class Host:
         except Exception as error:
             raise ModelError(f"A member could not be copied: {explain(error)}") from error
         if position is not None:
-            salt = self._rng(position).integers(2**32, size=4).tolist()
             # A `__deepcopy__` of the user's may pass the memo by.
             parts = [*memo.values(), *getattr(copied, "__dict__", {}).values()]
-            _reseed(parts, [*shared, *getattr(original, "__dict__", {}).values()], salt)
+            reseed(parts, [*shared, *getattr(original, "__dict__", {}).values()], self._salt(position))
         return copied
 
     def _dump(self, member: Any) -> bytes | None:
@@ -192,30 +233,6 @@ class Host:
                 return further[name]
 
         return Unpickler(io.BytesIO(content)).load()
-
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-
-
-def _reseed(things: list[Any], spared: list[Any], salt: list[int]) -> None:
-    """Give each generator among the things a new stream, or copies would draw the same numbers for ever.
-
-    A new seed comes from the salt and the old stream, so the order of the things does not matter.
-    """
-    streams: dict[int, Any] = {}
-    for thing in things:
-        if not isinstance(thing, _GENERATORS) or any(thing is one for one in spared):
-            continue
-        if isinstance(thing, np.random.Generator | np.random.RandomState):
-            thing = thing._bit_generator  # type: ignore[union-attr]
-        streams[id(thing)] = thing
-    for stream in streams.values():
-        if isinstance(stream, random.Random):
-            stream.seed(repr([*salt, stream.getrandbits(64)]))
-        else:
-            # With its seed sequence, from which `spawn` goes on.
-            fresh = type(stream)([*salt, int(stream.random_raw())])
-            stream.__setstate__(fresh.__getstate__())
 
 
 def _require_member(member: Any) -> None:

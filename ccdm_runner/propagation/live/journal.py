@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array
-from ccdm_runner.propagation.live.host import Advance, Copy, Make, Operation, Write
+from ccdm_runner.propagation.live.host import Advance, Copy, Diverge, Make, Operation, Write
 
 BYTES_IN_MEMORY = 2**24
 
 # How a row came by its object. A redrawn one is a new member that is taken through all that its parent went through.
-KEPT, COPIED, REDRAWN = 0, 1, 2
+# A replayed one also has its parent's start, and so becomes a copy of it.
+KEPT, COPIED, REDRAWN, REPLAYED = 0, 1, 2, 3
 # The columns of an entry's table. The values that were written follow them.
 PARENT, ORIGIN, IS_WRITTEN, VALUES = 0, 1, 2, 3
 
@@ -40,8 +41,11 @@ class Journal:
         self._file.write(table.tobytes())
         return JournalEntry(previous, k, t0, t1, offset)
 
-    def replay(self, entry: JournalEntry | None, row: int) -> list[Operation]:
-        """What makes this row's member, from nothing, as it was after the entry. None is the start."""
+    def replay(self, entry: JournalEntry | None, row: int, parent_read: Array | None = None) -> list[Operation]:
+        """What makes this row's member, from nothing, as it was after the entry. None is the start.
+
+        `parent_read` is what its parent read before the entry, which a copy by replay is checked against.
+        """
         backwards: list[Operation] = []
         redrawn = None
         while entry:
@@ -49,9 +53,11 @@ class Journal:
             backwards += reversed(operations(entry, row, record))
             if record[ORIGIN] == COPIED:
                 backwards.append(Copy(None, copy_position(entry.k, row)))
+            elif record[ORIGIN] == REPLAYED:
+                backwards.append(Diverge(copy_position(entry.k, row), parent_read))
             elif record[ORIGIN] == REDRAWN:
                 redrawn = redrawn or copy_position(entry.k, row)
-            entry, row = entry.previous, int(record[PARENT])
+            entry, row, parent_read = entry.previous, int(record[PARENT]), None
         return [Make(redrawn or (0, row)), *reversed(backwards)]
 
     def stored(self, entry: JournalEntry | None) -> dict[str, Array]:

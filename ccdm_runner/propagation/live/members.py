@@ -1,7 +1,7 @@
 """The propagator of a model's `simulator`.
 
 An update touches no object. The next forecast carries it out: it writes the numbers that have changed, or for members
-without `write` copies those that were resampled.
+without `write` copies those that were resampled. A member that has no deep copy is copied by replay.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,6 +19,7 @@ from ccdm_runner.propagation.live.journal import (
     ORIGIN,
     PARENT,
     REDRAWN,
+    REPLAYED,
     VALUES,
     Journal,
     JournalEntry,
@@ -60,12 +61,12 @@ class LiveMembers(Propagator):
         table = np.zeros((n, self.journal.width))
         table[:, PARENT] = self.parents
         if (is_copy := _repeats(self.parents)).any():
-            table[is_copy, ORIGIN] = COPIED if self._can_copy(t0, t1) else REDRAWN
+            table[is_copy, ORIGIN] = COPIED if self._can_copy(t0, t1) else REDRAWN if self.writable else REPLAYED
         if self.writable:
             table[:, IS_WRITTEN] = (members != self.shown[self.parents]).any(axis=1) | (table[:, ORIGIN] == REDRAWN)
             table[:, VALUES:] = members
         entry = self.journal.add(self.entry, k, t0, t1, table)
-        replies = self.objects.reach(self.journal, entry, table)
+        replies = self.objects.reach(self.journal, entry, table, None if self.writable else self.shown[self.parents])
         moved = _read(replies, d)
         families = self.families if self.writable else _still_alike(self.families[self.parents], moved)
         advanced = replace(self, entry=entry, shown=moved, parents=np.arange(n), families=families)
@@ -91,10 +92,6 @@ class LiveMembers(Propagator):
 
     def close(self) -> None:
         self.objects.close()
-
-    def require_usable(self) -> None:
-        if not self.writable:
-            copying.require_weighable(self.objects, 0, 0)
 
     def stored(self) -> dict[str, Array]:
         """Arrays from which `restored` rebuilds the members."""
@@ -125,13 +122,13 @@ class LiveMembers(Propagator):
         return cls(objects, journal, entry, shown, stored["parents"], stored["families"], writable)
 
     def _can_copy(self, t0: float, t1: float) -> bool:
-        """A member without `write` has been tried before the run. One with it never promised that it can be copied."""
-        if self.writable and "can_copy" not in self.known:
+        """Whether a deep copy will do. For a member with `write` any doubt says no, since a new one serves as well."""
+        if "can_copy" not in self.known:
             entry = self.entry
             while entry:  # a new member can go through only the first interval
                 t0, t1, entry = entry.t0, entry.t1, entry.previous
-            self.known["can_copy"] = copying.copy_fault(self.objects, t0, t1, only_if_safe=True) is None
-        return self.known.get("can_copy", True)
+            self.known["can_copy"] = copying.has_deep_copy(self.objects, t0, t1, only_if_safe=self.writable)
+        return self.known["can_copy"]
 
 
 def _read(replies: list[Reply], d: int) -> Array:

@@ -43,10 +43,16 @@ class Objects:
             # For a `Tracker` that is dropped without being closed.
             util.Finalize(self, workers.close, exitpriority=20)
 
-    def reach(self, journal: Journal, entry: JournalEntry | None, table: Array | None = None) -> list[Reply]:
+    def reach(
+        self,
+        journal: Journal,
+        entry: JournalEntry | None,
+        table: Array | None = None,
+        parents_read: Array | None = None,
+    ) -> list[Reply]:
         """What each row's member reads after the entry, which has this table. Missing objects are rebuilt by replay.
 
-        Without a table, all are.
+        Without a table, all are. `parents_read` (n, d) is what each row's parent read before the entry.
         """
         with self._closed_on_error():
             if entry and table is not None and self._entry is entry.previous:
@@ -63,7 +69,8 @@ class Objects:
                         work.append((self._places[row], operations(entry, row, table[row])))
                     else:
                         self._places[row] = self._least_loaded(loads)
-                        work.append((self._places[row], journal.replay(entry, row)))
+                        parent_read = None if parents_read is None else parents_read[row]
+                        work.append((self._places[row], journal.replay(entry, row, parent_read)))
                 replies |= {row: one for row, one in zip(waiting, self.perform(work), strict=True) if one is not None}
             self._entry = entry
             self._places = {row: place for row, place in self._places.items() if not replies[row].error}

@@ -1,0 +1,200 @@
+"""Tries an adapter's simulator at the run's first times, with its process noise off, and chooses how to drive it.
+
+1. Variables that differ between members but are no states become states, or else get a warning.
+2. One member is left alone, and its values are written into a twin at every row. If the twin's next values differ,
+   a write loses something, and the adapter's other ways to write are tried in turn.
+3. A member with half the communication step must give the same measurements, to within a share of their noise.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.errors import InputError, ModelError
+from ccdm_runner.introspection.trial_members import RESTART_TOLERANCE
+from ccdm_runner.model.adapter import Driving, MemberAdapter, Writing
+from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.propagation.live.copying import trial_advance, trial_make, trial_members
+from ccdm_runner.propagation.live.host import Operation, Write
+from ccdm_runner.propagation.live.objects import Objects
+from ccdm_runner.propagation.live.workers import workers_for
+from ccdm_runner.propagation.propagator import Setting
+from ccdm_runner.propagation.repeatability import differences, scale_of_change
+
+# More intervals show slower drifts and rarer events. Each costs two to four simulations of one member.
+MOST_INTERVALS = 20
+# What a write loses shows only later, so a record with fewer intervals is continued, as a forecast would continue it.
+FEWEST_INTERVALS = 8
+# Noise needs a few intervals to reach the variables downstream of it.
+SPREADING_INTERVALS = 3
+# Halving the step removes about half of its error. This share of the measurement noise already biases a long record.
+NOTABLE_SHARE = 0.2
+# The step that is suggested aims at this share, supposing that the error is proportional to the step.
+NEGLIGIBLE_SHARE = 0.02
+# Enough draws of a measurement to know the size of its noise to about 10%.
+NOISE_DRAWS = 64
+
+
+class AdapterTrials:
+    def __init__(self, objects: Objects, setting: Setting, adapter: MemberAdapter, times: list[float]) -> None:
+        self._objects, self._model, self._adapter = objects, setting.model, adapter
+        later = [times[-1] + k * (times[-1] - times[-2]) for k in range(1, FEWEST_INTERVALS + 2 - len(times))]
+        self._times = times[: MOST_INTERVALS + 1] + later
+
+    def chosen_driving(self, may_add_states: bool, writings: tuple[Writing, ...]) -> Driving:
+        """`writings` are the other ways to write that the run could take."""
+        uncertain = self._uncertain_variables()
+        may_add_states = may_add_states and self._adapter.has_default_states and bool(self._adapter.states)
+        added = tuple(name for name, can_be_state in uncertain.items() if can_be_state and may_add_states)
+        driving = self._transparent_driving(Driving(added_states=added), writings)
+        # Weighting corrects a member as a whole.
+        left = {} if driving.writing is Writing.NEVER else {n: can for n, can in uncertain.items() if n not in added}
+        warnings = (*self._about_uncorrected(left), *driving.warnings, *self._about_step(driving))
+        return driving._replace(is_tried=True, warnings=warnings)
+
+    def _path(
+        self, driving: Driving, number: int = 0, intervals: int = MOST_INTERVALS, guide: Array | None = None
+    ) -> Array:
+        """What a member reads at the times (K, d), up to its first failure, which is the run's to report.
+
+        The values of `guide` at each time are written into the member before it goes on.
+        """
+        path = []
+        with trial_members(self._objects, 1) as (member,), contextlib.suppress(InputError, ModelError):
+            path.append(member.read(trial_make(number, driving)))
+            for k, (t0, t1) in enumerate(pairwise(self._times[: intervals + 1])):
+                writes: list[Operation] = [] if guide is None else [Write(guide[k])]
+                path.append(member.read(*writes, trial_advance(t0, t1, number, k)))
+        return np.reshape(path, (len(path), len(self._adapter.labels(driving))))
+
+    def _variables(self, driving: Driving, chosen: Array) -> list[str]:
+        """The variables to which the chosen numbers (d,) belong."""
+        labels = self._adapter.labels(driving)
+        return list(dict.fromkeys(labels[index][0] for index in np.flatnonzero(chosen)))
+
+    def _uncertain_variables(self) -> dict[str, bool]:
+        """Those outside the states in which two members differ, each with whether it could be a state."""
+        adapter = self._adapter
+        if not (adapter.is_random and adapter.states and (candidates := adapter.uncorrected())):
+            return {}
+        reading = Driving(added_states=tuple(candidates))
+        # Two draws of a discrete start may agree by chance, so several members are made.
+        starts = np.vstack([self._path(reading, number, intervals=0) for number in range(2, 10)])
+        one, other = (self._path(reading, number, SPREADING_INTERVALS) for number in range(2))
+        rows = min(len(one), len(other))
+        differs = differences(one[:rows], other[:rows], abs(one[:rows])).any(axis=0)
+        differs |= (starts != starts[:1]).any(axis=0)
+        return {name: candidates[name] for name in self._variables(reading, differs) if name in candidates}
+
+    def _about_uncorrected(self, variables: dict[str, bool]) -> list[str]:
+        if not variables:
+            return []
+        states = [*self._adapter.states, *variables]
+        if all(variables.values()):
+            remedy = f"Give the adapter states={states}." if len(states) <= 8 else "Add that to the adapter's states."
+        else:
+            remedy = 'Export the FMU for model exchange, or that variable with initial="exact".'
+        return [
+            f"In {self._adapter.label}, {_listed(list(variables))} differs between the members but is not among the "
+            f"states, so the data never correct it and the estimate is too uncertain or wrong. {remedy}"
+        ]
+
+    def _transparent_driving(self, usual: Driving, writings: tuple[Writing, ...]) -> Driving:
+        if not self._adapter.states or not (drifting := self._drifting(usual)):
+            return usual
+        label = self._adapter.label
+        for writing in self._in_order(writings):
+            other = usual._replace(writing=writing)
+            if writing is Writing.NEVER:
+                return other
+            if self._drifting(other) != []:
+                continue
+            if writing is not Writing.BETWEEN_STEPS:
+                return other
+            if self._takes_writes(other):
+                caveat = (
+                    f"{label} holds a state that it does not show: after a reset, {_listed(drifting)} takes another "
+                    "course. So its states are set between its steps, which FMI does not promise but a trial "
+                    "confirmed. The data do not correct the hidden state. To have them do so, export it as a variable."
+                )
+                return other._replace(warnings=(caveat,))
+        fault = (
+            f"{label} takes another course after it is given its own states: {_listed(drifting)} drifts. So it loses "
+            "something at every update, and the estimate may be wrong. Make all that it remembers a state, as by "
+            "exporting an FMU for model exchange. Or leave out noise= and give states=[] and outputs=, so that the "
+            "filter adaptive or sir weights and copies the members."
+        )
+        return usual._replace(warnings=(fault,))
+
+    def _in_order(self, writings: tuple[Writing, ...]) -> Iterator[Writing]:
+        # Members that are all alike need no correction, and another interface would only change their numbers.
+        if not self._adapter.is_random and Writing.NEVER in writings:
+            yield Writing.NEVER
+        # Noise has to be written.
+        yield from (one for one in writings if not (one is Writing.NEVER and self._adapter.has_noise))
+
+    def _drifting(self, driving: Driving) -> list[str] | None:
+        """The variables that a write of a member's own values changes later. None if the member fails alone."""
+        trial = driving._replace(is_trial=True)
+        if len(alone := self._path(trial)) < 2:
+            return None
+        # The twin gets the other's values and not its own, so that chaos cannot magnify the solver's small errors.
+        written = self._path(trial, intervals=len(alone) - 1, guide=alone)
+        if len(written) < len(alone):
+            return list(self._adapter.states)
+        drifts = differences(alone, written, scale_of_change(alone), RESTART_TOLERANCE)
+        return self._variables(driving, drifts.sum(axis=0))
+
+    def _takes_writes(self, driving: Driving) -> bool:
+        """Whether each state keeps a change through a step. A solver may go on from its own copy of the states."""
+        trial = driving._replace(is_trial=True)
+        if len(alone := self._path(trial, intervals=2)) < 3:
+            return False
+        changed = alone.copy()
+        changed[1] += 0.1 * np.fmax(scale_of_change(alone), abs(alone[1]))
+        if len(written := self._path(trial, intervals=2, guide=changed)) < 3:
+            return False
+        follows = self._variables(driving, differences(alone[2], written[2], scale_of_change(alone)))
+        return {*self._adapter.states, *driving.added_states} <= set(follows)
+
+    def _about_step(self, driving: Driving) -> list[str]:
+        step = self._adapter.longest_step(max(np.diff(self._times)), driving)
+        if step is None:
+            return []
+        whole, halved = (self._path(driving._replace(is_trial=True, step_parts=parts)) for parts in (1, 2))
+        shares = [self._share_of_noise(*row) for row in zip(self._times, whole, halved, strict=False)]
+        if (share := max(shares, default=0)) <= NOTABLE_SHARE:
+            return []
+        shorter = float(f"{step * max(NEGLIGIBLE_SHARE / share, 1e-3):.1g}")
+        return [
+            f"The results of {self._adapter.label} depend on its communication step of {step:g}. Halving it changes "
+            f"a measurement by {share:.2g} times its noise, so the estimate is biased. Give fmu a shorter one, such "
+            f"as step={shorter:g}."
+        ]
+
+    def _share_of_noise(self, time: float, one: Array, other: Array) -> float:
+        """The largest difference between the measurements of two states (d,), in deviations of their noise."""
+        if not differences(one, other, 0 * one).any():
+            return 0.0
+        with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):
+            # The same random numbers for both, so that the noise cancels in the difference.
+            first, second = (
+                draw_observations(self._model, np.tile(x, (NOISE_DRAWS, 1)), time, None, generator(0, Stream.TRIAL))
+                for x in (one, other)
+            )
+            shares = abs((first - second).mean(axis=0)) / np.fmax(first.std(axis=0), second.std(axis=0))
+            return float(shares[np.isfinite(shares)].max(initial=0))
+        return 0.0
+
+
+@contextlib.contextmanager
+def adapter_trials(setting: Setting, adapter: MemberAdapter, times: list[float]) -> Iterator[AdapterTrials]:
+    with contextlib.closing(Objects(workers_for(setting))) as objects:
+        yield AdapterTrials(objects, setting, adapter, times)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:5]) + ", ..." * (len(names) > 5)

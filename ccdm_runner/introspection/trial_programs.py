@@ -1,0 +1,58 @@
+"""Tries a program that works on files, to find numbers that it misreads and results that its reader makes up."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.model.adapter import ProgramAdapter
+from ccdm_runner.model.binding import supplied, unsupplied
+from ccdm_runner.propagation.repeatability import differ_by
+from ccdm_runner.propagation.whole_runs import run_once
+
+# As long as any number that a template writes by default, with the exponent at the end, where a field cuts it off.
+LONGEST_FORMAT = ".16e"
+# Results that have settled change by less than this share of their range in the row before they stand still.
+SETTLED_SHARE = 0.01
+
+
+def about_fixed_widths(simulate: Callable[..., Any], adapter: ProgramAdapter) -> list[str]:
+    """The same numbers, written short and written long, must give the same results. It takes two launches."""
+    further = unsupplied(simulate)[1]
+    parameters = further.get("parameters", {})
+    if not (names := sorted((adapter.unformatted() & parameters.keys()) - set(further.get("whole_numbers", ())))):
+        return []
+    rounded = np.vectorize(lambda value: float(f"{value:.3g}"))
+    short = supplied(simulate, parameters=parameters | {name: rounded(parameters[name])[()] for name in names})
+    one, other = (
+        run_once(function, generator(0, Stream.TRIAL)).path
+        for function in (short, supplied(short, default_format=LONGEST_FORMAT))
+    )
+    if one is None or other is None or one.shape != other.shape or not differ_by(one, other, np.ptp(one, axis=0)):
+        return []
+    return [
+        "The program gave other results when the same numbers were written with more digits. It seems to read fields "
+        "of a fixed width, which cut off the exponent of a value such as 9.150538782964298e-05, so the estimate may "
+        f"be wrong. Give each placeholder a format that fits its field, as in {{{{{names[0]}:10.3e}}}}."
+    ]
+
+
+def about_extended_results(path: Array, times: Array, adapter: ProgramAdapter) -> list[str]:
+    """`np.interp` repeats the last value of results (K, d) that end early. That is only a guess from their shape."""
+    changes = abs(np.diff(path, axis=0))
+    moving = np.flatnonzero(changes.any(axis=1))
+    if not (adapter.has_reader and len(moving) > 1):
+        return []
+    last = moving[-1]
+    stands_still = len(changes) - last > 2
+    has_settled = (changes[last] <= SETTLED_SHARE * np.ptp(path, axis=0)).all()
+    # Counts stand still of themselves, and so does whatever has run dry.
+    is_whole = (path[-1] == path[-1].round()).all()
+    if not stands_still or has_settled or is_whole:
+        return []
+    return [
+        f"The program's results stop changing abruptly at time {times[last + 1]:g}. If its output ends there and read "
+        "repeats the last value, the estimate is wrong: give np.interp left=np.nan and right=np.nan, so that such a "
+        "run counts as failed."
+    ]

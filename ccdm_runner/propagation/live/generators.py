@@ -1,0 +1,53 @@
+"""Finds the random generators within a member, and gives them new streams."""
+
+import gc
+import random
+from types import BuiltinFunctionType, CodeType, FrameType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+# What these refer to belongs to the whole process.
+NOT_OWNED = (type, ModuleType, FrameType, CodeType)
+
+
+def reseed(things: list[Any], spared: list[Any], salt: list[int]) -> None:
+    """Give each generator among the things a new stream, or copies would draw the same numbers for ever.
+
+    A new seed comes from the salt and the old stream, so the order of the things does not matter.
+    """
+    streams: dict[int, Any] = {}
+    for thing in things:
+        if not isinstance(thing, GENERATORS) or any(thing is one for one in spared):
+            continue
+        if isinstance(thing, np.random.Generator | np.random.RandomState):
+            thing = thing._bit_generator  # type: ignore[union-attr]
+        streams[id(thing)] = thing
+    for stream in streams.values():
+        if isinstance(stream, random.Random):
+            stream.seed(repr([*salt, stream.getrandbits(64)]))
+        else:
+            # With its seed sequence, from which `spawn` goes on.
+            fresh = type(stream)([*salt, int(stream.random_raw())])
+            stream.__setstate__(fresh.__getstate__())
+
+
+def generators_within(member: Any, spared: list[Any]) -> list[Any]:
+    """All that the member leads to without passing through `spared`, those in a suspended Python generator included."""
+    found, waiting, seen = [], [member], {id(thing) for thing in spared}
+    while waiting:
+        if id(thing := waiting.pop()) in seen or isinstance(thing, NOT_OWNED):
+            continue
+        seen.add(id(thing))
+        if isinstance(thing, GENERATORS):
+            found.append(thing)
+        elif isinstance(thing, FunctionType):  # but not its module's variables
+            waiting += [thing.__closure__, thing.__defaults__]
+        elif isinstance(thing, BuiltinFunctionType):
+            waiting.append(thing.__self__)
+        elif isinstance(thing, np.ndarray):
+            waiting += thing.ravel().tolist() if thing.dtype == object else []
+        else:
+            waiting += gc.get_referents(thing)
+    return found
