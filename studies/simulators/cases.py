@@ -1,6 +1,8 @@
 """Each simulator's run, for one seed, and its distance from an independent answer."""
 
 import dataclasses
+import functools
+import math
 import os
 import runpy
 import shutil
@@ -20,7 +22,7 @@ from ccdm_runner import Model, Result, assimilate, fit, per_member
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.model.definition import underlying
 from ccdm_runner.runs.model_file.loading import load_model
-from studies.simulators import bare, linear
+from studies.simulators import bare, linear, queue
 
 EXAMPLES, MODELS = Path(__file__).parents[2] / "examples", Path(__file__).with_name("models")
 T = TypeVar("T")
@@ -97,12 +99,12 @@ def _against_particles(
     adapter, deviation = underlying(model.simulator), np.sqrt(model.noise_covariance)  # type: ignore[arg-type]
     (noise,) = adapter.noise.values()
     truth, particles, data, moments = start(1, rng), start(50_000, rng), [], []
-    for _ in times:
+    for time_now in times:
         data.append(rng.normal(truth[0, 0], deviation))
         weights = stats.norm.pdf(data[-1], particles[:, 0], deviation)
         particles = rng.choice(particles, len(particles), p=weights / weights.sum())
         moments.append((particles.mean(axis=0), particles.std(axis=0)))
-        truth, particles = (euler(x, interval) for x in (truth, particles))
+        truth, particles = (euler(x, time_now, time_now + interval) for x in (truth, particles))
         for x in truth, particles:
             x[:, 1] += rng.normal(0, noise * np.sqrt(interval), len(x))
     result, seconds = _filtered(file, data, times, bench.n, seed)
@@ -112,10 +114,15 @@ def _against_particles(
     return Measured(file, miss, seconds, alone, bench.n * (len(times) - 1))
 
 
+def _steps_between(t0: float, t1: float, step: float) -> int:
+    """An FMU's internal steps count from time 0, and one that a row interrupts is finished in the next interval."""
+    return math.floor(t1 / step + 1e-6) - math.floor(t0 / step + 1e-6)
+
+
 def van_der_pol(bench: Bench, seed: int) -> Measured:
-    def euler(x: Array, interval: float) -> Array:
+    def euler(x: Array, t0: float, t1: float) -> Array:
         a, b = x.T
-        for _ in range(round(interval / 0.01)):
+        for _ in range(_steps_between(t0, t1, 0.01)):
             a, b = a + 0.01 * b, b + 0.01 * ((1 - a * a) * b - a)
         return np.column_stack([a, b])
 
@@ -127,9 +134,9 @@ def van_der_pol(bench: Bench, seed: int) -> Measured:
 
 
 def bouncing_ball(bench: Bench, seed: int) -> Measured:
-    def euler(x: Array, interval: float) -> Array:
+    def euler(x: Array, t0: float, t1: float) -> Array:
         h, v = x.T
-        for _ in range(round(interval / 0.001)):
+        for _ in range(_steps_between(t0, t1, 0.001)):
             h, v = h + 0.001 * v, v - 0.00981
             bounces = (h <= 0) & (v < 0)
             h, v = np.where(bounces, 0, h), np.where(bounces, -0.7 * v, v)
@@ -259,6 +266,15 @@ def agents(bench: Bench, seed: int) -> Measured:
     alone = timed(bare.members, member, bench.n, times, copies.call_count)[1]
     errors = (float(np.sqrt(np.mean((mean - truth) ** 2))) for mean in (result.mean, counts))
     return Measured(file, next(errors), seconds, alone, bench.n * (bench.rows - 1), next(errors))
+
+
+def clinic(bench: Bench, seed: int) -> Measured:
+    """The bare loop only advances each member, so the overhead is mostly that of copying by replay."""
+    file, data, times = EXAMPLES / "clinic/model.py", queue.observations(bench.rows, seed), np.arange(bench.rows + 1.0)
+    result, seconds = _filtered(file, data, times[1:], bench.n, seed)
+    member = functools.partial(underlying(load_model(file).model.simulator), parameters={"arrivals": queue.ARRIVALS})
+    alone = timed(bare.members, member, bench.n, times)[1]
+    return Measured(file, queue.filtered(data).miss(result.mean), seconds, alone, bench.n * bench.rows)
 
 
 def drive_cycle(rows: int) -> pd.Series:

@@ -43,13 +43,14 @@ CASES = [
     Case("Landlab's LinearDiffuser, BMI", cases.hillslope, KALMAN, 3, is_heavy=True),
     Case("A circuit in ngspice, fitted", cases.circuit, "miss from the exact posterior", 2, is_heavy=True),
     Case("An epidemic in Mesa", cases.agents, "RMSE of the counts; baseline: sir on the full state", 10, is_heavy=True),
+    Case("A queue in SimPy, copied by replay", cases.clinic, "miss from the exact filter"),
     Case("A cell in PyBaMM", cases.battery, "RMSE of the charge; baseline: counting it", 3, is_heavy=True),
 ]
 CAPTION = (
     "Real simulators with defaults, N={n} and {rows} rows, as means ± standard errors over seeds from 0. A miss "
     "is the RMS distance of the mean from the reference's, in its deviations. Glue counts the model file's lines of "
     "code. Times are CPU milliseconds for one step of one member, or for one launch of ngspice: ours is the whole "
-    "run with its filter, and bare is a plain loop that makes the same calls of the simulator."
+    "run with its filter, and bare is a plain loop that makes the same calls of the simulator, without replays."
 )
 
 
