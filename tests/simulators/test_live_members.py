@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import itertools
 import os
 import random
 import signal
@@ -18,6 +19,9 @@ from scipy import stats
 
 from ccdm_runner import InputError, Model, ModelError, Tracker, assimilate, check, fit
 from ccdm_runner.filters import Adaptive
+from ccdm_runner.runs.model_file.loading import load_model
+from studies.simulators import queue
+from studies.simulators.cases import EXAMPLES
 from studies.simulators.linear import LinearSystem
 
 SYSTEM = LinearSystem(np.array([[0.9]]), np.cos, 0.5, np.eye(1), 0.7, np.zeros(1), 1.0)
@@ -69,6 +73,36 @@ def run(simulator, data=DATA, timeout=None, **named):
     return assimilate(model, data, TIMES[: len(data)], **{"n": 12} | named)
 
 
+class Suspended(Weighted):
+    """Like a process of SimPy's, it keeps its state and its random generator in a frame that has no deep copy."""
+
+    def __init__(self, rng):
+        def course(x, own):
+            for clock in itertools.count():
+                yield x
+                x = 0.9 * x + np.cos(clock) + own.gauss(0, 0.5)
+
+        self.course = course(rng.normal(), random.Random(int(rng.integers(2**31))))
+        self.x = next(self.course)
+
+    def advance(self, t0, t1, rng):
+        self.x = next(self.course)
+
+
+class SuspendedLater(Weighted):
+    def advance(self, t0, t1, rng):
+        super().advance(t0, t1, rng)
+        self.frame = (number for number in ())
+
+
+class Closure:
+    """A deep copy of it would share the member within."""
+
+    def __init__(self, rng):
+        inner = Weighted(rng)
+        self.advance, self.read = lambda *given: inner.advance(*given), lambda: inner.read()
+
+
 def failing(kind, action):
     class Failing(kind):
         def advance(self, t0, t1, rng):
@@ -92,6 +126,21 @@ def test_members_have_kalmans_answer(simulator, filter, open_members):
     assert np.mean(result.sd / EXACT.sd) == pytest.approx(1, abs=0.1)
     assert result.smoothed.sd[:-1].mean() < 0.97 * result.sd[:-1].mean()
     assert result.warnings == [] and open_members() == 0
+
+
+@pytest.mark.parametrize("simulator", [Suspended, SuspendedLater, Closure])
+def test_a_copy_by_replay_is_the_same_as_a_deep_copy(simulator):
+    replayed, copied = (run(kind, filter="sir", n=20, forecast=1, ensembles=True) for kind in (simulator, Weighted))
+    assert np.array_equal(replayed.ensembles, copied.ensembles)
+    assert np.array_equal(replayed.forecast.mean, copied.forecast.mean) and replayed.warnings == copied.warnings
+
+
+def test_a_queue_in_simpy_has_the_exact_answer():
+    data = queue.observations(10, seed=0)
+    result = assimilate(load_model(EXAMPLES / "clinic/model.py").model, data, np.arange(1, 11), n=150)
+    exact = queue.filtered(data)
+    assert exact.miss(result.mean) < 0.3 and result.warnings == []
+    assert result.summary["log_likelihood"] == pytest.approx(exact.log_likelihood, abs=1)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +240,7 @@ def test_members_are_closed_after_a_failure_and_an_interrupt(action, error, open
     assert open_members() == 0
 
 
-@pytest.mark.parametrize("simulator", [Written, Weighted])
+@pytest.mark.parametrize("simulator", [Written, Weighted, SuspendedLater])
 def test_a_tracker_is_unmoved_by_forecasts_errors_and_saving(simulator, open_members):
     is_broken = []
 
@@ -219,7 +268,7 @@ def test_a_tracker_is_unmoved_by_forecasts_errors_and_saving(simulator, open_mem
     del tracker
     assert open_members() == 0
     with pytest.raises(InputError, match="not those that were saved"):
-        Tracker.load("saved.npz", dataclasses.replace(model, simulator=Written if simulator is Weighted else Weighted))
+        Tracker.load("saved.npz", dataclasses.replace(model, simulator=Weighted if simulator is Written else Written))
 
 
 def test_members_get_parameters_and_inputs_where_they_ask():
@@ -261,20 +310,22 @@ def test_too_few_members_to_weight_get_a_warning():
 def test_members_that_would_be_silently_wrong_are_refused():
     level = [0.0]
 
-    class Uncopyable(Written):
+    class Unrepeatable(Written):
         write = None
+
+        def advance(self, t0, t1, rng):
+            self.x += np.random.default_rng().normal()
+
+    class UnrepeatableLater(Unrepeatable):
+        def advance(self, t0, t1, rng):
+            (Unrepeatable if t0 > 2 else Written).advance(self, t0, t1, rng)
 
     class Global(Written):
         x = property(lambda self: level[0], lambda self, value: level.__setitem__(0, value))
 
-    class Closure(Weighted):
-        def __init__(self, rng):
-            inner = Weighted(rng)
-            self.advance, self.read = lambda *given: inner.advance(*given), lambda: inner.read()
-
     for simulator, named, message in [
-        (Uncopyable, {}, r"(?s)neither written nor copied.*simulate\(times, rng\)"),
-        (Closure, {}, "moves the original too"),
+        (Unrepeatable, {}, "copied by replaying their past. But the same random numbers gave another result"),
+        (UnrepeatableLater, {"filter": "sir"}, "the same random numbers gave another result"),
         (Global, {}, "not separate"),
         (lambda rng: 3, {}, "no advance and no read"),
         (Weighted, {"filter": "enkf"}, "adaptive or sir"),
@@ -297,6 +348,11 @@ def test_members_that_ignore_rng_or_write_get_a_warning():
         def read(self):
             return self.own.gauss(self.x, 0.1)
 
+    class Forgetful(Written):
+        def write(self, values):
+            self.x, self.own = values[0], random.Random(0)
+
+    assert "another course after it was given its own states" in run(Forgetful).warnings[0]
     assert "twice in a row" in run(Noisy).warnings[0]
     assert "different results for the same rng" in run(Unseeded).warnings[0]
     assert "write(values) had no effect" in run(Deaf).warnings[0]

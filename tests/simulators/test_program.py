@@ -1,4 +1,10 @@
+import contextlib
+import dataclasses
 import re
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +47,127 @@ def test_a_template_names_the_entries_of_an_array_as_the_tables_do():
     Path("template").write_text("echo {{row[1]}} {{grid[1][0]}}")
     parameters = {"row": np.array([1.0, 2]), "grid": np.array([[3.0, 4], [5, 6]])}
     assert program(["sh", "script"], {"script": "template"})([1], None, parameters).tolist() == [[2, 5]]
+
+
+def filled(template, parameters, rng=None):
+    Path("template").write_text(template)
+    seen = []
+    program(["true"], {"in": "template"}, lambda folder, times: seen.append((folder / "in").read_text()) or [0])(
+        [1], rng, parameters
+    )
+    return seen[0]
+
+
+def test_a_template_takes_formats_and_leaves_other_braces_alone():
+    parameters = {"k": 9.150538782964298e-05, "n": 3.0, "row": np.array([1.0, 2.5])}
+    others = "{{1, 2}} {{other:10.3e}} {{ x | y }} {{}}"
+    found = filled("{{k:10.3e}}|{{n:4d}}|{{ row[1]:<6.2f }}|{{n}}|" + others, parameters)
+    assert found == " 9.151e-05|   3|2.50  |3.0|" + others
+
+
+@pytest.mark.parametrize(
+    ("template", "message"),
+    [
+        ("{{k:8.3e}}", "does not fit into 8 characters"),
+        ("{{k:E10.3}}", "not one of Python's"),
+        ("{{k:d}}", "for whole numbers"),
+        ("{{2*k}}", "names the parameter k but is not understood"),
+        ("{{ k | round }}", "names the parameter k but is not understood"),
+    ],
+)
+def test_a_placeholder_that_cannot_be_filled_is_refused(template, message):
+    with pytest.raises(InputError, match=message):
+        filled(template, {"k": 0.25})
+
+
+def test_a_seed_comes_from_rng_unless_a_parameter_has_its_name():
+    first, again = filled("{{seed}} {{seed:d}}", {}, np.random.default_rng(1)).split()
+    assert int(first) == int(again) == np.random.default_rng(1).integers(1, 2**31)
+    assert filled("{{seed}}", {"seed": 0.5}) == "0.5"
+    Path("template").write_text("echo $(({{seed}} % 2))")
+    model = Model(simulate=program(["sh", "script"], {"script": "template"}), noise_covariance=100.0)
+    assert assimilate(model, [0.5], n=30).sd[0, 0] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_prior_of_whole_numbers_is_written_as_integers():
+    Path("template").write_text("test {{size}} = 2.0 && echo $(({{count}} * 2))")
+    priors = {"count": stats.randint(1, 6), "size": stats.norm(2, 1)}
+    simulate = program(["sh", "script"], {"script": "template"})
+    assert assimilate(Model(simulate=simulate, noise_covariance=1.0, parameter_priors=priors), [6.0]).mean[0, 0] == 6
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(("placeholder", "is_cut"), [("{{k}}", True), ("{{k:10.3e}}", False)])
+def test_a_field_that_cuts_off_exponents_is_found(placeholder, is_cut):
+    Path("template").write_text(placeholder)
+    simulate = program(["cut", "-c", "1-10", "in"], {"in": "template"})
+    model = Model(simulate=simulate, noise_covariance=1.0, parameter_priors={"k": stats.lognorm(1, scale=2e-4)})
+    result = assimilate(dataclasses.replace(model, t0=0), [0.0], [1], n=2)
+    assert ["fixed width" in text for text in result.warnings] == [True] * is_cut
+
+
+@pytest.mark.parametrize(
+    ("printed", "rows"),
+    [
+        ("1 2\n3 4\n5 6", [[1, 2], [3, 4], [5, 6]]),
+        ("1 2 3", [[1], [2], [3]]),
+        ("1 2\n3\n4 5\n6\n7 8\n9", [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
+        ("1 2 3\n10 20 30", None),
+        ("1\n2", None),
+    ],
+)
+def test_printed_output_must_have_a_row_for_each_time(printed, rows):
+    with contextlib.nullcontext() if rows else pytest.raises(ValueError, match="not a row for each of the 3 times"):
+        assert program(["echo", printed])(TIMES, None).tolist() == rows
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_output_that_ends_early_is_a_failure_or_else_gets_a_warning():
+    def model(**ends):
+        def read(folder, times):
+            return np.interp(times, *np.loadtxt(folder / "stdout.txt").T, **ends)
+
+        return Model(simulate=program(["echo", "0 9.5\n2 4.5"], read=read), noise_covariance=100.0)
+
+    with pytest.raises(InputError, match="missing, first at time 3"):
+        assimilate(model(right=np.nan), np.ones(6), range(6))
+    assert "stop changing abruptly at time 2" in assimilate(model(), np.ones(6), range(6)).warnings[0]
+
+
+def test_a_copied_file_that_was_not_rewritten_is_no_result():
+    Path("case").mkdir()
+    Path("case/curve").write_text("1\n"), Path("case/scale").write_text("10\n")
+    Path("template").write_text("if [ {{works:d}} = 1 ]; then echo 2 > case/curve; fi; echo 0 > offset")
+
+    def simulate(*names):
+        def read(folder, times):
+            return [sum(float((folder / name).read_text()) for name in names)]
+
+        return program(["sh", "script"], {"script": "template"}, read, files=["case"])
+
+    with pytest.raises(ValueError, match="same without anything that the program wrote"):
+        simulate("case/curve", "case/scale")([1], None, {"works": 0})
+    with_new_file = simulate("case/curve", "case/scale", "offset")
+    assert with_new_file([1], None, {"works": 1}).tolist() == [[12]]
+    with pytest.raises(ValueError, match="did not rewrite case/curve"):
+        with_new_file([1], None, {"works": 0})
+
+
+def test_an_error_quotes_the_message_above_a_backtrace():
+    frames = [f"#{n}  0x7f3a2c8218c2 in ???\n\tat ../sysdeps/start.c:{n}" for n in range(8)]
+    said = ["Fortran runtime error: Bad integer", "", "Error termination. Backtrace:", *frames]
+    Path("said").write_text("\n".join(said))
+    with pytest.raises(RuntimeError, match=r"ends: Fortran runtime error: Bad integer\n"):
+        program(["sh", "-c", "cat said >&2; exit 2"], files=["said"])(TIMES, None)
+
+
+def test_a_killed_run_leaves_no_folder(temporary):
+    script = "from ccdm_runner.simulators import program; program(['sh', '-c', 'touch made; kill -9 $PPID'])([1], None)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    deadline = time.monotonic() + 50
+    while list(temporary.iterdir()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert list(temporary.iterdir()) == []
 
 
 @pytest.mark.parametrize("value", ["1; rm x", np.nan, [1.0], None])

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -125,6 +126,39 @@ def test_what_a_bmi_model_cannot_do_is_refused():
         bmi(Reservoir, None, states=["rain"])
     with pytest.raises(InputError, match="the class itself"):
         bmi(Reservoir(), None)
+
+
+@pytest.mark.parametrize(
+    ("declared", "size", "kind"),
+    [("double precision", 8, "f8"), ("real", 4, "f4"), ("float", 4, "f4"), ("real*8", 8, "f8")],
+)
+def test_bmi_types_may_have_the_names_of_c_and_fortran(declared, size, kind):
+    class Native(Reservoir):
+        def get_var_type(self, name):
+            return declared
+
+        def get_var_itemsize(self, name):
+            return size
+
+        def get_var_nbytes(self, name):
+            return size
+
+        def get_value(self, name, dest):
+            assert dest.dtype == kind
+            return super().get_value(name, dest)
+
+    assert bmi(Native, None, start={"storage": 2.5})(RNG).read().tolist() == [2.5]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_bmi_models_unit_of_time_is_compared_with_the_dates():
+    class InSeconds(Reservoir):
+        def get_time_units(self):
+            return "s"
+
+    model = Model(simulator=bmi(InSeconds, None, noise={"storage": 1}), noise_covariance=1.0)
+    data = pd.Series([9.0, 9.0], pd.date_range("2024-05-01", periods=2))
+    assert "Set time_unit=seconds" in assimilate(model, data, n=10).warnings[0]
 
 
 SHARED_INSTANCE = f"""
