@@ -23,6 +23,7 @@ from ccdm_runner.propagation.live.objects import Objects
 from ccdm_runner.propagation.live.workers import workers_for
 from ccdm_runner.propagation.propagator import Setting
 from ccdm_runner.propagation.repeatability import differences, scale_of_change
+from ccdm_runner.support.lifetime import keeping_shared
 
 # More intervals show slower drifts and rarer events. Each costs two to four simulations of one member.
 MOST_INTERVALS = 20
@@ -192,7 +193,7 @@ class AdapterTrials:
 
 @contextlib.contextmanager
 def adapter_trials(setting: Setting, adapter: MemberAdapter, times: list[float]) -> Iterator[AdapterTrials]:
-    with contextlib.closing(Objects(workers_for(setting))) as objects:
+    with keeping_shared(), contextlib.closing(Objects(workers_for(setting))) as objects:
         yield AdapterTrials(objects, setting, adapter, times)
 
 

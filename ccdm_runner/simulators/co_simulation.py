@@ -173,8 +173,9 @@ class CoSimulation(FmuInstance):
 
     def _require_taken(self, values: Values) -> None:
         """The value of a variable with initial="approx" is only a guess, which the FMU may overrule."""
-        guesses = tuple(name for name in values if self._unit.declared[name].initial == "approx")
-        for name, taken in self._values(guesses).items():
+        if not self._unit.guesses:
+            return
+        for name, taken in self._values(tuple(name for name in values if name in self._unit.guesses)).items():
             if not np.allclose(taken, values[name], 1e-6, 0):
                 raise InputError(
                     f"{self._unit.label} computes {name} anew whenever it is initialised, so it cannot be set. "

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -100,28 +100,23 @@ class FmuInstance:
         fmu.exitInitializationMode()
 
     def _restart(self, changes: Values) -> None:
-        kept = self._values(self._unit.carried)
-        self._given |= {name: value for name, value in changes.items() if name not in kept}
+        carried = self._unit.carried
+        kept = self._values(tuple(name for name in carried if name not in changes))
+        self._given |= {name: value for name, value in changes.items() if name not in carried}
         self._fmu.reset()
         self._initialise(self._given | kept | changes)
-
-    def _access(self, verb: str, variable: Any) -> Callable[..., Any]:
-        kind = variable.type if variable.type != "Enumeration" else "Int64" if self._unit.is_fmi3 else "Integer"
-        return getattr(self._fmu, verb + kind)
 
     def _values(self, names: tuple[str, ...]) -> Values:
         found = {}
         for name in names:
-            variable = self._unit.declared[name]
-            count = (self._unit.variables[name].size,) if self._unit.is_fmi3 else ()
-            found[name] = np.array(self._access("get", variable)([variable.valueReference], *count), dtype=float)
+            getter, _, references, count, _ = self._unit.access[name]
+            found[name] = np.array(getattr(self._fmu, getter)(references, *count), dtype=float)
         return found
 
     def _put(self, values: Values) -> None:
         for name, numbers in values.items():
-            variable = self._unit.declared[name]
-            is_real = variable.type.startswith(("Real", "Float"))
-            self._access("set", variable)([variable.valueReference], [x if is_real else round(x) for x in numbers])
+            _, setter, references, _, is_real = self._unit.access[name]
+            getattr(self._fmu, setter)(references, numbers.tolist() if is_real else [round(x) for x in numbers])
 
     def get(self, names: tuple[str, ...]) -> Array:
         with self._explained():

@@ -15,6 +15,17 @@ from ccdm_runner.support.lifetime import Shared
 NOT_NUMBERS = ("String", "Binary", "Clock")
 
 
+class Access(NamedTuple):
+    """How FMPy gets and sets a variable."""
+
+    getter: str
+    setter: str
+    references: list[int]
+    #: The number of values, as FMI 3's getters take it. Empty for FMI 2.
+    count_argument: tuple[int, ...]
+    is_real: bool
+
+
 class Unpacked(NamedTuple):
     folder: str
     #: Closed members' instances, for new ones. Making one costs as much as many steps.
@@ -67,6 +78,9 @@ class Unit:
         self.time_variable = next((one.name for one in numbers if one.causality == "independent"), None)
         self.time_unit = self._time_unit()
         self.variables = {name: self._variable(name) for name in self.declared}
+        self.access = {name: self._access(name) for name in self.declared}
+        #: The variables whose start is only a guess, which the FMU may overrule.
+        self.guesses = {name for name, one in self.declared.items() if one.initial == "approx"}
         # A co-simulation FMU need not list its derivatives. Its states are then the outputs that have a start.
         with_start = [one.name for one in changing if one.causality == "output" and one.initial == "exact"]
         self.default_states = listed_states or with_start
@@ -96,6 +110,12 @@ class Unit:
         no_input = f"{kind} FMI lets only inputs and tunable parameters change in a run."
         no_input *= not self.is_tunable(original)
         return Variable(math.prod(one.shape or ()), fixed, fixed, no_input, self._aliases.get(name, ""))
+
+    def _access(self, name: str) -> Access:
+        one = self.declared[name]
+        kind = one.type if one.type != "Enumeration" else "Int64" if self.is_fmi3 else "Integer"
+        count = (self.variables[name].size,) if self.is_fmi3 else ()
+        return Access(f"get{kind}", f"set{kind}", [one.valueReference], count, kind.startswith(("Real", "Float")))
 
     def _time_unit(self) -> float | None:
         if self.time_variable is None:

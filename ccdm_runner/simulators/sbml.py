@@ -97,6 +97,10 @@ class _Network(SimulatorSource):
         is_all_shown = {*document.rate_rule_targets, *document.event_targets} <= self.selectors.keys()
         self.can_be_copied = is_all_shown and not document.has_delays
         self._name_local_parameters()
+        #: All the floating species, if libroadrunner's one call for their concentrations gives what each means.
+        floating = tuple(model.getFloatingSpeciesIds())
+        is_plain = all(self.selectors[name] != name and name not in computed for name in floating)
+        self.concentrations = floating if is_plain else None
 
     def _name_local_parameters(self) -> None:
         """A local parameter also goes by its own name, unless another variable or reaction has that too."""
@@ -150,6 +154,8 @@ class _SbmlInstance:
         self._integrator.absolute_tolerance = ABSOLUTE_TOLERANCE * (largest if is_tiny else 1)
 
     def get(self, names: tuple[str, ...]) -> Array:
+        if names == self._network.concentrations:
+            return np.array(self._model.getFloatingSpeciesConcentrations())
         value_of, selectors = self._model.getValue, self._network.selectors
         return np.array([value_of(selectors[name]) for name in names])
 

@@ -245,7 +245,10 @@ def _require_member(member: Any) -> None:
 
 def _read(member: Any) -> Array:
     result = call("simulator's read()", member.read)
-    with contextlib.suppress(TypeError, ValueError):
-        if result is not None and (values := np.array(result, dtype=float).ravel()).size:
-            return values
+    try:
+        values = np.array(result, dtype=float).ravel()
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if result is not None and values.size:
+        return values
     raise InputError(f"A member's read() returned {str(result)[:100]}; expected its d numbers.")
