@@ -87,7 +87,7 @@ class AdapterTrials:
         one, other = (self._path(reading, number, SPREADING_INTERVALS) for number in range(2))
         rows = min(len(one), len(other))
         differs = differences(one[:rows], other[:rows], abs(one[:rows])).any(axis=0)
-        differs |= (starts != starts[:1]).any(axis=0)
+        differs |= differences(starts, starts[:1], abs(starts)).any(axis=0)
         return {name: candidates[name] for name in self._variables(reading, differs) if name in candidates}
 
     def _about_uncorrected(self, variables: dict[str, bool]) -> list[str]:

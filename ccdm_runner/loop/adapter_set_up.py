@@ -13,7 +13,7 @@ from ccdm_runner.loop.preflight import can_weight
 from ccdm_runner.model.adapter import Driving, MemberAdapter, ProgramAdapter, Writing, adapter_of
 from ccdm_runner.model.binding import checked_priors, supplied, with_parameters
 from ccdm_runner.model.definition import Model, start_time
-from ccdm_runner.model.gaussian_measurement import is_default
+from ccdm_runner.model.measurement import is_default
 from ccdm_runner.model.priors import Value
 from ccdm_runner.propagation.propagator import Setting
 

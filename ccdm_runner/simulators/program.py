@@ -214,12 +214,15 @@ class _FileProgram(ProgramAdapter):
                 raise ValueError(f"The program did not rewrite {_listed(old_results)}. {COPIED_IN}") from error
         else:
             values = read()
-        if copies:
-            is_stale = False
-            with hidden(folder, stamps(folder).keys() - untouched), contextlib.suppress(Exception):
-                is_stale = np.array_equal(read(), values)
-            if is_stale:
-                raise ValueError(f"read gives the same without anything that the program wrote. {COPIED_IN}")
+
+        def is_same_without(names: set[Path]) -> bool:
+            with hidden(folder, names), contextlib.suppress(Exception):
+                return np.array_equal(read(), values)
+            return False
+
+        # A result that needs the copies no more than the new files comes from outside the folder.
+        if copies and is_same_without(stamps(folder).keys() - untouched) and not is_same_without(copies):
+            raise ValueError(f"read gives the same without anything that the program wrote. {COPIED_IN}")
         return values
 
 

@@ -97,10 +97,11 @@ class _Network(SimulatorSource):
         is_all_shown = {*document.rate_rule_targets, *document.event_targets} <= self.selectors.keys()
         self.can_be_copied = is_all_shown and not document.has_delays
         self._name_local_parameters()
-        #: All the floating species, if libroadrunner's one call for their concentrations gives what each means.
         floating = tuple(model.getFloatingSpeciesIds())
-        is_plain = all(self.selectors[name] != name and name not in computed for name in floating)
-        self.concentrations = floating if is_plain else None
+        by_rule = {*computed, *document.rate_rule_targets}
+        is_plain = all(self.selectors[name] != name and name not in by_rule for name in floating)
+        #: All the floating species, if libroadrunner's quicker calls for all their concentrations serve.
+        self.concentrations = floating if floating and is_plain else None
 
     def _name_local_parameters(self) -> None:
         """A local parameter also goes by its own name, unless another variable or reaction has that too."""
@@ -173,6 +174,9 @@ class _SbmlInstance:
 
     def _put(self, values: Values) -> None:
         model, selectors = self._model, self._network.selectors
+        if not self._triggers and tuple(values) == self._network.concentrations:
+            model.setFloatingSpeciesConcentrations(np.concatenate(list(values.values())))
+            return
         # Species come last, since a new volume would change the concentrations in it.
         for name in sorted(values, key=self._network.species.__contains__):
             selector, value = selectors[name], float(values[name][0])

@@ -103,7 +103,7 @@ def random_network(seed, scale, t0):
     for name, text in assignments.items():
         if by_chance():
             network.initially(name, text)
-    for name in "growth", "outer":
+    for name in "growth", "outer", "D":
         if by_chance():
             network.rule(name, f"0.1 * {name}", is_rate=True)
     events = [

@@ -147,6 +147,8 @@ def test_a_copied_file_that_was_not_rewritten_is_no_result():
 
     with pytest.raises(ValueError, match="same without anything that the program wrote"):
         simulate("case/curve", "case/scale")([1], None, {"works": 0})
+    Path("elsewhere").write_text("7")
+    assert simulate(Path("elsewhere").absolute())([1], None, {"works": 0}).tolist() == [[7]]
     with_new_file = simulate("case/curve", "case/scale", "offset")
     assert with_new_file([1], None, {"works": 1}).tolist() == [[12]]
     with pytest.raises(ValueError, match="did not rewrite case/curve"):

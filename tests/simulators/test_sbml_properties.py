@@ -117,6 +117,30 @@ def test_a_copy_goes_on_like_its_original_through_events():
     assert copied.read() == pytest.approx(original.read()) and copied.read()[1] == 2
 
 
+def test_a_file_of_level_2_has_its_events_and_local_parameters_too():
+    network = vessel(rate=0)
+    network.reaction("decay", "S", None, "rate * S * V", rate=0.1), network.event("time >= 1", S="S + 1")
+    assert network.document.setLevelAndVersion(2, 4, False)
+    member = sbml(network.saved("old.xml"))(RNG, {"rate": 0.5, "V": 3.0})
+    member.advance(0, 2, RNG)
+    assert member.read() == pytest.approx(5 * np.exp(-1) + np.exp(-0.5))
+
+
+def test_a_model_that_includes_another_file_is_flattened():
+    (inner := vessel()).event("S < 1", S="5")
+    inner.saved("inner.xml")
+    outer = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))
+    outer.setPackageRequired("comp", True)
+    included = outer.getPlugin("comp").createExternalModelDefinition()
+    included.setId("included"), included.setSource("inner.xml"), included.setModelRef("network")
+    part = outer.createModel("whole").getPlugin("comp").createSubmodel()
+    part.setId("part"), part.setModelRef("included")
+    libsbml.writeSBMLToFile(outer, "outer.xml")
+    member = sbml("outer.xml")(RNG, {"part__k": 1.0})
+    member.advance(0, 2, RNG)
+    assert member.read() == pytest.approx(25 * np.exp(-2), rel=1e-5)
+
+
 def test_a_concentration_and_its_volume_are_written_together():
     member = sbml(vessel().saved("vessel.xml"), states=["S", "V"])(RNG)
     member.write([3, 2])
