@@ -86,8 +86,8 @@ class AdapterTrials:
         starts = np.vstack([self._path(reading, number, intervals=0) for number in range(2, 10)])
         one, other = (self._path(reading, number, SPREADING_INTERVALS) for number in range(2))
         rows = min(len(one), len(other))
-        differs = differences(one[:rows], other[:rows], abs(one[:rows])).any(axis=0)
-        differs |= differences(starts, starts[:1], abs(starts)).any(axis=0)
+        along_paths = differences(one[:rows], other[:rows], abs(one[:rows]))
+        differs = np.vstack([along_paths, differences(starts, starts[:1], abs(starts))]).sum(axis=0)
         return {name: candidates[name] for name in self._variables(reading, differs) if name in candidates}
 
     def _about_uncorrected(self, variables: dict[str, bool]) -> list[str]:
