@@ -107,7 +107,7 @@ $(VENV)-simulators/installed: pyproject.toml
 	command -v ngspice >/dev/null || { apt-get update -qq && apt-get install -qq --no-install-recommends ngspice; } || { \
 		echo "Install ngspice first, as with: sudo apt-get install ngspice" >&2; exit 2; }
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[fmu,sbml,netcdf]" eofs landlab "requireit<0.9" mesa networkx pybamm
+	$(@D)/bin/pip install --quiet --editable ".[fmu,sbml,netcdf]" eofs landlab "requireit<0.9" mesa networkx pybamm simpy
 	touch $@
 
 # So do the fit's peers. One of them, particles, needs NumPy 1.

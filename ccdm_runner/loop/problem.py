@@ -13,6 +13,7 @@ from ccdm_runner.data.grids.grid import Grid
 from ccdm_runner.data.series import Clock, Row, Series, default_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.introspection.observed_places import located
+from ccdm_runner.loop.adapter_set_up import with_adapter_set_up
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.noise_checks import require_usable_noise
 from ccdm_runner.loop.preflight import checked_dimensions
@@ -124,7 +125,7 @@ def set_up(
 ) -> Problem:
     """The problem of a user's model, which `loop` holds as `with_grid` left it.
 
-    The model is checked against the filter and the data on a few members, and none is simulated.
+    The model is checked against the filter and the data on a few members. Only an adapter's are simulated.
     """
     open_model, inputs, layout = with_times(loop.model, clock.times), None, series.layout if series else None
     if given_inputs:
@@ -133,6 +134,7 @@ def set_up(
         open_model = with_inputs(open_model, inputs, gaps)
     values = parameter_values(open_model, parameters)
     open_model = located(open_model, layout, float(clock.times[0]))
+    open_model = with_adapter_set_up(open_model, values, loop, clock)
     model = with_parameters(open_model, values)
     try:
         d, p = checked_dimensions(model, loop.filter, clock, series)

@@ -179,9 +179,9 @@ def _closed_form(family: Any, given: Any) -> Callable[[Array], Array] | None:
 def _checked_median(name: str, median: Any) -> Value:
     if not np.size(median):
         raise InputError(f"The prior of {name} has no entries. Check its arguments.")
-    for label, entry in entries_of({name: median}).items():
-        if not math.isfinite(entry):
-            raise InputError(f"The prior of {label} is not a distribution: its median is {entry}. Check its arguments.")
+    if len(faulty := np.argwhere(~np.isfinite(median))):
+        label, entry = name + "".join(f"[{place}]" for place in faulty[0]), np.asarray(median)[tuple(faulty[0])]
+        raise InputError(f"The prior of {label} is not a distribution: its median is {entry}. Check its arguments.")
     return np.array(median, dtype=float) if np.ndim(median) else float(median)
 
 
