@@ -9,7 +9,7 @@ OUTPUTS ?= outputs
 # SIZE=tiny runs a study in seconds, to see that it works. Give it another OUTPUTS.
 SIZE ?= full
 STUDY = $(BIN)/python -m studies --sampler $(SAMPLER) --workers $(WORKERS) --outputs $(OUTPUTS) --size $(SIZE)
-STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit
+STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit table-fit-suite table-fit-residuals
 
 .PHONY: run test lint docs pictures tables bench bench-fit test-slurm table-sst table-simulators $(STUDIES)
 
@@ -46,7 +46,7 @@ table-published: export DAPPER_PYTHON = $(VENV)-dapper/bin/python
 table-published: $(VENV)-dapper/installed
 endif
 
-table-fit: export OPENBLAS_NUM_THREADS = 1
+table-fit table-fit-suite table-fit-residuals: export OPENBLAS_NUM_THREADS = 1
 ifneq ($(SIZE),tiny)
 # QUICK=1 leaves out the slowest problems and the other libraries.
 ifndef QUICK
@@ -75,7 +75,7 @@ table-simulators:
 bench: $(VENV)/installed-dev $(VENV)-dapper/installed
 	$(BIN)/python -m benchmarks --dapper $(VENV)-dapper/bin/python --outputs $(OUTPUTS)
 
-bench-fit: $(VENV)/installed
+bench-fit: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.fit_speed --outputs $(OUTPUTS)
 
 test-slurm: $(VENV)/installed-dev

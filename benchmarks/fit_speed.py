@@ -1,91 +1,103 @@
-"""`make bench-fit`: the CPU time of fits against the second release's. Run it on an idle machine.
+"""`make bench-fit`: the CPU time and the runs of a fit against emcee's, on NIST's problems. Use an idle machine.
 
-That release is taken from the repository's history, and runs with the same Python and libraries.
+emcee gets every advantage: it starts in a small ball at the fit's best run, and samples the priors' normal scores, so
+that the parameters are equally scaled and the prior costs it next to nothing. It calls the same curve, once for each
+run. It stops at the fit's effective sample size of 500, once its chains are long enough to tell.
 """
 
 import argparse
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
+import math
+import statistics
+import time
+import warnings
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
+import emcee
+import numpy as np
+from scipy.special import ndtr, ndtri
+from threadpoolctl import threadpool_limits
 
 from benchmarks.__main__ import write
-from benchmarks.subjects_end_to_end import HOURS_APART
-from studies.fit.files import files_of
+from ccdm_runner import fit
+from ccdm_runner.arrays import Array
+from studies.fit.suite.problems import PROBLEMS, data_of, model_of
 
-ROOT, RELEASE = Path(__file__).parents[1], "b186f82"
-#: How many times as quick each problem is to be.
-TARGETS = {"lynx": 10, "hymod": 20, "garch": 10, "two_regimes": 10, "nile": 10}
-TARGETS |= {"sea_seasons": 5, "influenza": 5, "theophylline": 5}
+WALKERS, WANTED_ESS, STEPS_BETWEEN_CHECKS = 32, 500, 100
+# In autocorrelation times: the burn-in, and the shortest chain from which that time is believed. emcee advises 50.
+BURN_IN, SHORTEST_CHAIN = 3, 15
 CAPTION = (
-    "CPU seconds of one call of fit with default settings, its states included, with seed {seed}. "
-    "Release {release} is stopped once {limit:g} seconds have passed and the target is met. "
-    "The ratio is then a lower bound. "
-    "It has no `by`, so it gets theophylline's subjects laid end to end."
+    "Runs and CPU seconds with seed {seed}. The fit's include its search, its checks and its states. emcee starts at "
+    "the mode, and stops at the same effective sample size or after {most} runs, which is marked with >. It samples one "
+    "mode only. The ratios are of the fit's time to emcee's, and the last row has their geometric means."
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.fit_speed")
-    parser.add_argument("problems", nargs="*", default=list(TARGETS))
+    parser.add_argument("problems", nargs="*", default=[name for name in PROBLEMS if PROBLEMS[name].group == "NIST"])
     parser.add_argument("--outputs", type=Path, default=Path("outputs"))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=300, help="CPU seconds after which a fit may be stopped")
+    parser.add_argument("--most-runs", type=int, default=400_000, help="after which emcee is stopped")
     options = parser.parse_args()
-    table = [["problem", RELEASE, "now", "times as quick", "target"]]
-    with tempfile.TemporaryDirectory() as scratch:
-        release = _checked_out(Path(scratch))
-        for problem in options.problems:
-            now = _timed(ROOT, files_of(problem), options.seed, options.limit)
-            limit = max(options.limit, TARGETS[problem] * now["seconds"])
-            before = _timed(release, _files_for_release(problem, release), options.seed, limit)
-            table.append(_row(problem, before, now))
-            print(*table[-1], sep=" | ", flush=True)
-    caption = CAPTION.format(seed=options.seed, release=RELEASE, limit=options.limit)
-    write(options.outputs / "tables/fit_speed", table, caption)
+    threadpool_limits(1)
+    # The first fit pays for the imports.
+    _our_fit(options.problems[0], options.seed, declares_noise=False)
+    table = [["problem", "runs", "emcee's runs", "seconds", "emcee's seconds", "ratio", "ratio, noise recognised"]]
+    ratios = []
+    for name in options.problems:
+        (runs, seconds, best), recognised = (_our_fit(name, options.seed, declares) for declares in (True, False))
+        their_runs, their_seconds = _by_emcee(name, best, options.seed, options.most_runs)
+        ratios.append((seconds / their_seconds, recognised[1] / their_seconds))
+        mark = ">" * (their_runs >= options.most_runs)
+        times = f"{seconds:.2f}", f"{mark}{their_seconds:.2f}"
+        table.append([name, str(runs), f"{mark}{their_runs}", *times, *(f"{ratio:.2f}" for ratio in ratios[-1])])
+        print(*table[-1], sep=" | ", flush=True)
+    table.append(
+        ["all", *[""] * 4, *(f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))]
+    )
+    write(options.outputs / "tables/fit_speed", table, CAPTION.format(seed=options.seed, most=options.most_runs))
 
 
-def _checked_out(folder: Path) -> Path:
-    ended = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "ccdm_runner", "conf"], capture_output=True)
-    if ended.returncode:
-        raise SystemExit(f"This needs a clone that has the commit {RELEASE}.\n{ended.stderr.decode()}")
-    with tarfile.open(fileobj=io.BytesIO(ended.stdout)) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+def _our_fit(name: str, seed: int, declares_noise: bool) -> tuple[int, float, Array]:
+    """The runs, the seconds, and the best run's parameters."""
+    data, started = data_of(name), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        found = fit(model_of(PROBLEMS[name], data, declares_noise), data["y"], seed=seed, progress=False)
+    return found.runs, time.process_time() - started, found.parameters["best"].to_numpy()
 
 
-def _files_for_release(problem: str, folder: Path) -> tuple[Path, Path]:
-    model, data = files_of(problem)
-    if problem != "theophylline":
-        return model, data
-    table = pd.read_csv(data, comment="#")
-    table["time"] += HOURS_APART * table.pop("subject")
-    table.to_csv(folder / "end_to_end.csv", index=False)
-    return ROOT / "benchmarks/subjects_end_to_end.py", folder / "end_to_end.csv"
+@np.errstate(all="ignore")
+def _by_emcee(name: str, best: Array, seed: int, most_runs: int) -> tuple[int, float]:
+    problem, data = PROBLEMS[name], data_of(name)
+    priors = list(problem.priors.values())
+    # Each prior of these problems is Gaussian or lognormal.
+    in_logs = np.array([prior.dist.name == "lognorm" for prior in priors])
+    quantiles = np.array([prior.ppf(ndtr([0, 1])) for prior in priors]).T
+    centres, ends = np.where(in_logs, np.log(quantiles), quantiles)
 
+    def log_posterior(scores: Array) -> float:
+        linear = centres + (ends - centres) * scores
+        values = np.where(in_logs, np.exp(linear), linear)
+        errors = (problem.curve(dict(zip(problem.priors, values, strict=True)), data) - data["y"]) / values[-1]
+        found = -(errors @ errors + scores @ scores) / 2 - len(errors) * np.log(values[-1])
+        return found if math.isfinite(found) else -math.inf
 
-def _timed(package: Path, files: tuple[Path, Path], seed: int, limit: float) -> dict[str, Any]:
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT))), "OPENBLAS_NUM_THREADS": "1"}
-    words = [sys.executable, "-P", *map(str, (ROOT / "benchmarks/one_fit.py", *files, seed, limit))]
-    found = json.loads(subprocess.run(words, stdout=subprocess.PIPE, check=True, env=variables).stdout)
-    if not Path(found.pop("package")).resolve().is_relative_to(package.resolve()):
-        raise SystemExit(f"The fit did not use the package in {package}.")
-    return found
-
-
-def _row(problem: str, before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    def described(fit: dict[str, Any]) -> str:
-        return f"{fit['seconds']:.1f}" + f", {fit['outcome']}" * (fit["outcome"] != "converged")
-
-    ratio = "at least " * (before["outcome"] == "stopped") + f"{before['seconds'] / now['seconds']:.1f}"
-    return [problem, described(before), described(now), ratio * (now["outcome"] != "stopped"), str(TARGETS[problem])]
+    start = ndtri([prior.cdf(value) for prior, value in zip(priors, best, strict=True)])
+    state = emcee.State(
+        start + 1e-6 * np.random.default_rng(seed).standard_normal((WALKERS, len(start))),
+        random_state=np.random.RandomState(seed).get_state(),
+    )
+    sampler, seconds = emcee.EnsembleSampler(WALKERS, len(start), log_posterior), 0.0
+    while WALKERS * sampler.iteration < most_runs:
+        # Only the sampling is timed, and not the checks between.
+        started = time.process_time()
+        steps = max(STEPS_BETWEEN_CHECKS, sampler.iteration // 10)
+        state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+        seconds += time.process_time() - started
+        lengths = sampler.iteration / sampler.get_autocorr_time(tol=0, discard=sampler.iteration // 5).max()
+        if lengths >= SHORTEST_CHAIN and WALKERS * (lengths - BURN_IN) >= WANTED_ESS:
+            break
+    return WALKERS * sampler.iteration, seconds
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ STUDIES = {
     "tune-fair": "fair:tune_fair",
     "table-fair": "fair:table_fair",
     "table-fit": "fit.table:table_fit",
+    "table-fit-suite": "fit.suite.table:table_fit_suite",
+    "table-fit-residuals": "fit.wrong_models:table_fit_residuals",
     "table-published": "published:table_published",
     "table-adaptive": "adaptive:table_adaptive",
     "table-check": "check:table_check",

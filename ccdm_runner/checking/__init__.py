@@ -5,5 +5,5 @@
 3. Does the model fit the data? If it does, they are forecast as well as simulated data are (`calibration.py`).
 
 `examination.py` chooses the runs, `replicates.py` makes one, and `schedule.py` makes many. `inference/verdict.py` draws
-the conclusions.
+the conclusions. `residuals.py` asks the third question of a fitted model, and needs no runs.
 """

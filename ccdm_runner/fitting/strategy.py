@@ -95,7 +95,8 @@ def _from_modes(target: Target, rng: Generator, tell: Tell) -> Posterior:
         both = StudentMixture.joined([known, sampler.modes], [0.3, 0.7])
         modes = modes._replace(mixture=both, times_found=0, height=_top(target), do_searches_agree=False)
     if (sampler.has_given_up or is_refuted) and target.runs_left > _fallback_runs(target):
-        return dataclasses.replace(_by_tempering(target, rng, tell, modes), conflict=modes.conflict)
+        found = _by_tempering(target, rng, tell, modes, is_thin=sampler.has_given_up)
+        return dataclasses.replace(found, conflict=modes.conflict)
     found = _concluded(target, sampler, 0.0)
     if _disagree(modes):
         return _doubted(found, modes)
@@ -129,18 +130,20 @@ def _disagree(modes: Modes) -> bool:
     return not modes.do_searches_agree and modes.searches > 3 and modes.times_found < expected
 
 
-def _by_tempering(target: Target, rng: Generator, tell: Tell, modes: Modes | None = None) -> Posterior:
-    """`modes` are those of searches that could not settle the matter alone."""
+def _by_tempering(
+    target: Target, rng: Generator, tell: Tell, modes: Modes | None = None, is_thin: bool = False
+) -> Posterior:
+    """`modes` are those of searches that could not settle the matter alone. The posterior `is_thin` if importance
+    sampling has already failed around them."""
     known = modes.mixture if modes else None
     searched = len(target.history().points) if known else 0
-    with target.reserving(max(_reserve(target), target.runs_left - _second_opinion_runs(target, modes))):
+    with target.reserving(max(_reserve(target), target.runs_left - _second_opinion_runs(target, modes, is_thin))):
         start, has_arrived = temper(target, rng, tell)
     history = target.history()
     if not np.isfinite(history.log_likelihoods).any():
         raise target.nothing_possible()
     variance = 0.0 if target.has_outputs else _settled_variance(target, rng)
-    if known and not has_arrived and _allows_chains(target):
-        # Tempering fails where the posterior is very thin, and then so would importance sampling around the modes.
+    if known and is_thin and not has_arrived and _allows_chains(target):
         found = _by_chains(target, known, rng, tell) or _by_importance(target, known, variance, rng, tell)
     else:
         frames = StudentMixture.joined([known, start], [0.5, 0.5]) if known and has_arrived else known or start
@@ -159,12 +162,13 @@ def _is_found_again(modes: Modes) -> bool:
     return (modes.do_searches_agree or modes.times_found >= 2) and not modes.has_jumps
 
 
-def _second_opinion_runs(target: Target, modes: Modes | None) -> int:
-    """The most runs for tempering. Where searches vouch for a mode, it gets its usual cost or theirs."""
+def _second_opinion_runs(target: Target, modes: Modes | None, is_thin: bool) -> int:
+    """The most runs for tempering. Where searches vouch for a mode it only challenges them, and gets as many as they
+    took. It gets more on a ridge, since it comes from outside and so finds both ends."""
     if not (modes and modes.mixture):
         return target.runs_left
     if _is_found_again(modes):
-        return min(target.runs_left // 2, max(target.count, 4 * _fallback_runs(target)))
+        return min(target.runs_left // 2, max(target.count, 4 * _fallback_runs(target) * is_thin))
     return target.runs_left // 2
 
 

@@ -42,6 +42,8 @@ FEWEST_RUNS = 50
 # Shortcuts are confirmed at this many draws where runs share their calls, and so are cheap. Otherwise they are at no
 # more than the second number, or this share of the runs.
 STACKED_CONFIRMATIONS, SEPARATE_CONFIRMATIONS, CONFIRMING_SHARE = 100, 8, 0.05
+# The run of the highest density in the parameters' own units is among so many that are highest in normal scores.
+BEST_RUNS = 2000
 # The first early confirmation comes after this many runs.
 FIRST_CONFIRMATION = 128
 #: Two ways to a log-likelihood may differ by this much. It changes a weight by 1%, and allows for a solver's errors.
@@ -254,6 +256,10 @@ class Target:
         runs = EvaluatedPoints(points, np.array([run.terms for run in found]), [run.outputs for run in found])
         if self.dimension <= LEDGER_COORDINATES:
             self._history.append((estimator, runs))
+        else:
+            # The points of a large fit would fill the memory, so only the best of each batch is kept.
+            best = [int(runs.log_posteriors.argmax())]
+            self._history.append((estimator, EvaluatedPoints(points[best], runs.terms[best], [None])))
         if not self._has_confirmed_failure and (failed := [index for index, run in enumerate(found) if run.failure]):
             self._confirm_failure(points[failed[:1]])
         if self.count >= self._confirmation_due:
@@ -329,6 +335,12 @@ class Target:
         parts = [runs for estimator, runs in self._history if estimator.method == self.estimator.method]
         points, terms, outputs = zip(*parts, strict=True)
         return EvaluatedPoints(np.concatenate(points), np.concatenate(terms), list(itertools.chain(*outputs)))
+
+    def best_runs(self) -> tuple[Array, Array]:
+        """The points (m, d) of the highest runs, and their log-likelihoods (m,)."""
+        history = self.history()
+        chosen = np.argsort(-history.log_posteriors, kind="stable")[:BEST_RUNS]
+        return history.points[chosen], history.log_likelihoods[chosen]
 
     def runs_at(self, points: Array) -> list[Evaluation | None]:
         """For each point, a run whose outputs hold there, if there has been one."""

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.data.sheets.cells import listing
 from ccdm_runner.fitting.case import Case
+from ccdm_runner.fitting.parameter_table import entry_scores
 from ccdm_runner.fitting.procedure import CONTRADICTIONS
 from ccdm_runner.fitting.sampling.diagnostics import FINAL_ESS, Posterior
 from ccdm_runner.fitting.target import BEST_VARIANCE, Target
@@ -25,8 +27,10 @@ FAR_SCORE = 3.0
 OUTLYING_WIDTHS = 1.5
 # The data may fix sums of a longer array, and yet move no single entry.
 MOST_UNMOVED = 10
-# A message names at most this many parameters.
-MOST_NAMED = 20
+# A message names at most so many parameters, and so many entries of an array.
+MOST_NAMED, MOST_ENTRIES_NAMED = 20, 5
+# A parameter takes part in a ridge if it moves by this share of its deviation along one deviation of that.
+ALONG_RIDGE = 0.5
 
 
 def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) -> list[str]:
@@ -40,6 +44,8 @@ def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) 
             f"The fit has not converged {spent}: {posterior.shortfall}. Do not rely on its numbers. "
             "Raise runs, narrow the priors, or fix a parameter that trades off against another."
         )
+    if posterior.ridge is not None:
+        found.append(_about_ridge(case.layout.labels, posterior.ridge))
     if posterior.status != "ok" and posterior.noise**2 > 2 * BEST_VARIANCE:
         found.append(
             f"The log-likelihood differs by {posterior.noise:.2g} between runs at the same parameters, where under "
@@ -67,6 +73,30 @@ def about_sampling(case: Case, target: Target, posterior: Posterior, runs: int) 
     return found
 
 
+def _about_ridge(labels: list[str], direction: Array) -> str:
+    """`direction` is that of the ridge, in each parameter's deviations."""
+    direction = direction * np.sign(direction[np.abs(direction).argmax()])
+    rising, falling = (
+        [name for name, part in zip(labels, sign * direction, strict=True) if part > ALONG_RIDGE] for sign in (1, -1)
+    )
+    combination = f"raising {listing(rising)}" + f" while lowering {listing(falling)}" * bool(falling)
+    return (
+        f"The posterior is a thin ridge: {combination} hardly changes the fit. The data fix only a combination of "
+        "them. Fixing one of them, or fitting that combination, would take far fewer runs."
+    )
+
+
+def about_conflict(case: Case, target: Target, posterior: Posterior) -> list[str]:
+    if not (conflict := posterior.conflict):
+        return []
+    index = int(np.abs(conflict.point).argmax())
+    where = f"{case.layout.labels[index]}={target.values(conflict.point[None])[0, index]:.4g}"
+    return [
+        f"The prior and the data conflict. The data fit far better near {where}, where the log-likelihood is higher by "
+        f"{conflict.gain:.3g}, but the prior all but rules that out. Check that prior and its units."
+    ]
+
+
 def about_dropped(shortcuts: Sequence[Shortcut]) -> list[str]:
     return [f"The fit started again without a shortcut, because {CONTRADICTIONS[one]}." for one in shortcuts]
 
@@ -77,24 +107,35 @@ def about_priors(case: Case, posterior: Posterior, values: Array) -> list[str]:
     if posterior.status == "unconverged" or sample.ess < FINAL_ESS / 5:
         return []
     kept = sample.weights > 0
+    scores = entry_scores(case, sample.points[kept], values[kept])
     for name, entries in case.layout.slices.items():
-        prior, own, weights = case.priors[name], values[kept, entries], sample.weights[kept]
-        # A joint Gaussian's scores are not those of its entries.
-        scores = (own - np.ravel(prior.median)) / _deviations(prior) if prior.scaled else sample.points[kept, entries]
-        found += _about_prior(name, prior, scores, own, weights)
+        found += _about_prior(name, case.priors[name], scores[:, entries], values[kept, entries], sample.weights[kept])
     return found
 
 
-def _deviations(gaussian: Prior) -> Array:
-    return np.maximum(np.ravel(gaussian.isf(0.5 * math.erfc(0.5**0.5)) - gaussian.median), 1e-300)
-
-
 def _about_prior(name: str, prior: Prior, scores: Array, values: Array, weights: Array) -> list[str]:
-    """Of an array, one entry stands for all that press on an edge. That the data leave some alone is usual."""
+    """Of an array, one entry stands for all that press on an edge."""
     shifts, deviations = weights @ scores, _deviation(scores, weights)
     is_unmoved = (np.abs(shifts) < UNMOVED) & (deviations > UNNARROWED) & (deviations < 1 / UNNARROWED)
     if is_unmoved.all() and len(shifts) <= MOST_UNMOVED:
         return [f"The data leave {name} at its prior: its estimate says only what you assumed."]
+    return _about_unmoved_entries(name, prior, is_unmoved) + _about_edges(
+        name, prior, shifts, is_unmoved, values, weights
+    )
+
+
+def _about_unmoved_entries(name: str, prior: Prior, is_unmoved: Array) -> list[str]:
+    if not is_unmoved.any():
+        return []
+    labels = np.array(Layout({name: prior.shape}).labels)[is_unmoved].tolist()
+    named = ", ".join(labels[:MOST_ENTRIES_NAMED]) + ", ..." * (len(labels) > MOST_ENTRIES_NAMED)
+    return [
+        f"The data leave {len(labels)} of the {len(is_unmoved)} entries of {name} at their priors ({named}), though "
+        "they may fix sums of them. Their estimates say only what you assumed: see the column learned."
+    ]
+
+
+def _about_edges(name: str, prior: Prior, shifts: Array, is_unmoved: Array, values: Array, weights: Array) -> list[str]:
     if prior.pdf is None:
         return []
     # Of many entries, some lie far out by chance.

@@ -5,11 +5,10 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from ccdm_runner.arrays import Array, Stream, generator
+from ccdm_runner.arrays import Stream, generator
+from ccdm_runner.checking.residuals import Misfit, misfits
 from ccdm_runner.estimation import Outputs, require_room
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.fitting.case import Case, case_of, require_possible_values
@@ -17,15 +16,19 @@ from ccdm_runner.fitting.description import method_in_words, plan_in_words
 from ccdm_runner.fitting.estimator import Estimator
 from ccdm_runner.fitting.likelihood.estimators import FIRST_PARTICLES, ModelLikelihood
 from ccdm_runner.fitting.likelihood.particle import is_stackable, oversamples_tails
+from ccdm_runner.fitting.misfit_advice import about_misfits
+from ccdm_runner.fitting.parameter_table import parameter_table
 from ccdm_runner.fitting.procedure import find_posterior
+from ccdm_runner.fitting.residuals import residual_series
+from ccdm_runner.fitting.sampling.diagnostics import Posterior
 from ccdm_runner.fitting.states.pooling import pooled_states, reserved_runs
 from ccdm_runner.fitting.strategy import Strategy, checked_budget
 from ccdm_runner.fitting.target import LedgerEntry, Target
-from ccdm_runner.fitting.warnings import about_dropped, about_outliers, about_priors, about_sampling
+from ccdm_runner.fitting.warnings import about_conflict, about_dropped, about_outliers, about_priors, about_sampling
 from ccdm_runner.inference.arguments import checked_loop, checked_outputs, checked_problem
 from ccdm_runner.inference.fit_progress import Announce, FitProgress
 from ccdm_runner.inference.fitted import Fit
-from ccdm_runner.inference.result import result_of
+from ccdm_runner.inference.result import Result, result_of
 from ccdm_runner.inference.several_series import checked_problems
 from ccdm_runner.loop.preflight import require_sound_simulator
 from ccdm_runner.model.definition import Model
@@ -35,13 +38,12 @@ from ccdm_runner.support.threads import blas_threads
 from ccdm_runner.support.validation import require_flag
 from ccdm_runner.weights import resample
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # The table of draws has this many rows, or fewer where it would have more numbers than the second.
 DRAWS, MOST_DRAWN_NUMBERS = 2000, 4_000_000
 # In Python, only a fit that will take longer says so beforehand.
 ANNOUNCED_SECONDS = 10
+# Residuals of this many times the model's noise are a gross misfit.
+GROSS_MISFIT = 3.0
 RARE_NOISE = "the data may need process noise that is too rare for its members to meet"
 
 
@@ -162,15 +164,18 @@ def fit_case(
         found, dropped = find_posterior(target, seed, prepare, progress.tell)
         case = _with_likelihood_of(target, case)
         states, simulations, repeated = pooled_states(case, target, found.runs, outputs, executor, progress.tell)
-    results = [result_of(part.problem, own) for part, own in zip(case.parts, states, strict=True)]
+        residuals = residual_series(case, target, found.runs, states, generator(seed, Stream.FIT, 4))
+    results = [_without_lost_track(result_of(part.problem, own)) for part, own in zip(case.parts, states, strict=True)]
     outliers = [about_outliers(part, own.filtered.history) for part, own in zip(case.parts, states, strict=True)]
     if any(outliers) and _may_miss_rare_noise(case, target.estimator):
         found = dataclasses.replace(found, status="unconverged", shortfall=RARE_NOISE)
+    failures = misfits(residuals)
+    found = _unless_gross(found, failures)
     sample, rng = found.sample, generator(seed, Stream.FIT, 3)
     values = target.values(sample.points)
     chosen = rng.permutation(resample(sample.weights, min(DRAWS, MOST_DRAWN_NUMBERS // max(len(labels), 1)), rng))
     return Fit(
-        parameters=parameter_table(labels, values, sample.weights, found.error),
+        parameters=parameter_table(case, target, found, values),
         draws=pd.DataFrame(values[chosen], columns=labels),
         log_evidence=sample.log_evidence,
         log_evidence_se=sample.log_evidence_se,
@@ -185,13 +190,32 @@ def fit_case(
         warnings=[
             *about_dropped(dropped),
             *about_sampling(case, target, found, target.count + repeated),
+            *about_conflict(case, target, found),
             *about_priors(case, found, values),
             *case.about_each([own + result.warnings for own, result in zip(outliers, results, strict=True)]),
+            *([about_misfits(case, target.estimator, failures, residuals)] if failures else []),
         ],
         _case=case,
         _states=states,
         status=found.status,
+        fits_data=not failures,
+        _residuals=residuals,
+        _misfits=failures,
     )
+
+
+def _without_lost_track(result: Result) -> Result:
+    """The tests of the residuals say better how a fitted model misses the data."""
+    return dataclasses.replace(result, warnings=[message for message in result.warnings if "lost track" not in message])
+
+
+def _unless_gross(found: Posterior, failures: list[Misfit]) -> Posterior:
+    """A fit that has not converged and misses the data by far may be anywhere, whatever error its draws show."""
+    spread = max((misfit.size for misfit in failures if misfit.kind == "spread"), default=0)
+    if found.status != "approximate" or spread < GROSS_MISFIT:
+        return found
+    reason = f"{found.shortfall}, and its draws miss the data by {spread:.3g} times the noise"
+    return dataclasses.replace(found, status="unconverged", shortfall=reason)
 
 
 def _with_likelihood_of(target: Target, case: Case) -> Case:
@@ -203,18 +227,3 @@ def _with_likelihood_of(target: Target, case: Case) -> Case:
 def _may_miss_rare_noise(case: Case, estimator: Estimator) -> bool:
     is_stacked = estimator.method == "particles" and is_stackable(case.problem.model, estimator)
     return estimator.traits.process_noise == "rare" and not (is_stacked and oversamples_tails(estimator.traits))
-
-
-def parameter_table(names: list[str], values: Array, weights: Array, error: float = 0.0) -> "pd.DataFrame":
-    """`error` is that of the means beyond what the weights show, in deviations."""
-    import pandas as pd
-
-    values, weights = values[weights > 0], weights[weights > 0]
-    mean = weights @ values
-    squares = (values - mean) ** 2
-    low, high = (
-        np.quantile(values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf") if names else (mean, mean)
-    )
-    table = {"mean": mean, "sd": np.sqrt(weights @ squares), "q05": low, "q95": high}
-    table["mc_error"] = np.sqrt((weights**2 + error**2 * weights) @ squares)
-    return pd.DataFrame(table, pd.Index(names, name="parameter"))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccdm_runner.checking.residuals import Misfit, ResidualSeries, neighbour_correlation
 from ccdm_runner.errors import install_advice
 from ccdm_runner.estimation import Estimation
 from ccdm_runner.fitting.case import Case
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from ccdm_runner.report.residuals import ResidualPanels
+
+MOST_LAGS = 20
 VERDICTS = {"ok": "converged", "approximate": "APPROXIMATE", "unconverged": "NOT CONVERGED"}
 
 
@@ -27,6 +31,8 @@ class Fit:
 
     Attributes:
         parameters: a row for each fitted number: `mean`, `sd`, `q05`, `q95`, and the mean's error `mc_error`.
+            `best` is its value in the run of highest posterior density. `learned` is 1 less the ratio of its posterior
+            variance to its prior's, in normal scores.
         draws: equally likely draws in random order, a column for each fitted number. Some are repeats. There are
             2000, or fewer with over 2000 columns.
         log_evidence, log_evidence_se: the log density of the data under the model and its priors, and its error.
@@ -41,6 +47,8 @@ class Fit:
         simulations: how often one member was moved over one interval, for the states too.
         method: how each run found the likelihood, in words.
         warnings: what the checks found, in words.
+        fits_data: False if the residuals contradict the model. The last warning then says how, and what to try. The
+            status is about the sampler alone.
 
     Example:
         >>> import ccdm_runner
@@ -52,7 +60,7 @@ class Fit:
         ...     parameter_priors={"noise": stats.lognorm(1)},
         ... )
         >>> list(ccdm_runner.fit(noisy, [2.4, -3.9, 0.7]).parameters.loc["noise"].index)
-        ['mean', 'sd', 'q05', 'q95', 'mc_error']
+        ['mean', 'sd', 'q05', 'q95', 'mc_error', 'best', 'learned']
     """
 
     parameters: "pd.DataFrame"
@@ -72,6 +80,10 @@ class Fit:
     _states: list[Estimation] = field(repr=False)
     results: dict[Any, Result] = field(default_factory=dict, repr=False)
     status: Status = "ok"
+    fits_data: bool = True
+    #: For each observed column, those of each series.
+    _residuals: list[list[ResidualSeries]] = field(default_factory=list, repr=False)
+    _misfits: list[Misfit] = field(default_factory=list, repr=False)
 
     def __str__(self) -> str:
         from ccdm_runner.report.fit_table import parameters_as_text
@@ -81,7 +93,7 @@ class Fit:
         lines.append(f"log evidence: {evidence_text(self.log_evidence, self.log_evidence_se)}")
         size = f"effective sample size {self.effective_draws:.0f}"
         lines.append(f"{VERDICTS[self.status]}: {size}, from {self.runs} runs of {self.method}")
-        return "\n".join(lines)
+        return "\n".join(lines if self.fits_data else [*lines, self.warnings[-1]])
 
     def plot_posterior(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Each parameter's prior and posterior, and the draws of pairs. It is also saved, given a path."""
@@ -97,6 +109,39 @@ class Fit:
         if self._case.by:
             return draw_results(self.results, self._case.by, Path(path) if path else None)
         return draw_result(self.result, Path(path) if path else None, "The fitted model and the data")
+
+    def plot_residuals(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The residuals against time and the fitted value, their autocorrelation and their quantiles.
+
+        It shows up to six observed columns, those that fail first. It is also saved, given a path.
+        """
+        from ccdm_runner.report.residuals import MOST_COLUMNS, draw_residuals
+
+        failing = {misfit.column for misfit in self._misfits}
+        measured = [index for index, column in enumerate(self._residuals) if any(len(one.times) for one in column)]
+        shown = sorted(measured, key=lambda index: index not in failing)[:MOST_COLUMNS] or [0]
+        return draw_residuals([self._residual_panels(index) for index in shown], Path(path) if path else None)
+
+    def _residual_panels(self, index: int) -> "ResidualPanels":
+        from ccdm_runner.report.residuals import ResidualPanels
+
+        column, clocks = self._residuals[index], [part.series.clock for part in self._case.parts]
+        times = np.concatenate(
+            [
+                clock.dates(one.times) if clock.origin is not None and not clock.calendar else one.times
+                for clock, one in zip(clocks, column, strict=True)
+            ]
+        )
+        scores = np.concatenate([np.median(one.scores, axis=0) for one in column])
+        lags = range(1, min(MOST_LAGS + 1, max(len(one.times) for one in column)))
+        return ResidualPanels(
+            self._case.series.names[index],
+            times,
+            np.concatenate([one.fitted for one in column]),
+            scores,
+            np.array([neighbour_correlation(column, lag) for lag in lags]),
+            ", ".join(misfit.kind for misfit in self._misfits if misfit.column in (index, None)),
+        )
 
     def to_arviz(self) -> Any:
         """One chain and the data. It holds only `effective_draws` draws, so that ArviZ's errors are about right.

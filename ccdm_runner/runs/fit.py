@@ -275,4 +275,5 @@ def _summary(job: FitJob, fitted: Fit) -> dict[str, Any]:
         **{name: getattr(fitted, name) for name in REPORTED},
         "set_aside": sum(int(part.set_aside.sum()) for part in job.case.parts),
         "status": fitted.status,
+        "fits_data": fitted.fits_data,
     }

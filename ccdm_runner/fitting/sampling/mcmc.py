@@ -1,6 +1,6 @@
 """Markov chain Monte Carlo for a posterior that is too thin and curved for a mixture of ellipsoids to cover.
 
-Each mode has two groups of walkers, which start far apart on its ridge. One samples the posterior. The other samples a
+Each ridge has two groups of walkers, which start far apart on it. One samples the posterior. The other samples a
 flattened posterior, and so reaches further and crosses narrow places sooner. A stage of the method has three parts:
 
 1. The walkers make random-walk Metropolis steps, in coordinates that straighten the ridge (`straightening.py`).
@@ -30,8 +30,10 @@ from ccdm_runner.numerics.kriging import spread_out
 # A group has so many walkers for each dimension, and at least the second number.
 WALKERS_PER_DIMENSION, FEWEST_WALKERS = 4, 24
 FLATTENING_POWER = 0.5
-# Modes count as one if they are within so many of their longest deviations. At most so many others get walkers.
-SAME_RIDGE, MOST_MODES = 8, 6
+# Runs are on one ridge if they are within so many of a mode's longest deviations. So many runs stand for them all.
+LINK_DEVIATIONS, MOST_LANDMARKS = 5, 200
+# At most so many ridges get walkers, and none whose top is this far below the highest.
+MOST_RIDGES, RELEVANT_HEIGHT = 6, 6.0
 # Two answers agree if their means and the logarithms of their deviations are this close, in deviations.
 AGREEMENT = 0.15
 #: Steps of each walker in a stage. Later stages are longer, by this share of all the steps so far.
@@ -51,7 +53,7 @@ MIXED_VARIANCE = 0.1
 THIN_EIGENVALUE = 0.01
 
 
-class _Group:
+class _Walkers:
     """Walkers that sample a power of the posterior. `root` (d, d) is that of a rough covariance."""
 
     def __init__(self, points: Array, log_posteriors: Array, root: Array, power: float) -> None:
@@ -108,11 +110,11 @@ class _Group:
 
 
 class RidgeSampler:
-    """For an exact likelihood and continuous priors. The largest distinct parts of `modes` get walkers."""
+    """For an exact likelihood and continuous priors. `modes` give the posterior's rough scales."""
 
     def __init__(self, target: Target, modes: StudentMixture, rng: Generator) -> None:
         self._target, self._modes, self._rng = target, modes, rng
-        self._groups: list[_Group] = []
+        self._groups: list[_Walkers] = []
         self._rounds: list[Sample] = []
         #: The log weights that the walkers' states of the last stage would have had as draws of its round.
         self._weights_of_states = np.empty(0)
@@ -143,26 +145,22 @@ class RidgeSampler:
         return directions[:, -1] * math.sqrt(sizes[-1]) if sizes[0] < THIN_EIGENVALUE else None  # type: ignore[index]
 
     @property
-    def _of_posterior(self) -> list[_Group]:
+    def _of_posterior(self) -> list[_Walkers]:
         return [group for group in self._groups if group.power == 1]
 
     def _place_walkers(self) -> None:
-        """At runs of a high posterior that lie far apart. Each part of the ridge then has walkers from the start."""
-        from scipy.spatial.distance import cdist
-
+        """At runs of a high posterior that lie far apart. Each part of a ridge then has walkers from the start."""
         history, d = self._target.history(), self._target.dimension
-        is_high = history.log_posteriors > history.log_posteriors.max() - negligible_depth(d)
-        points, heights = history.points[is_high], history.log_posteriors[is_high]
-        walkers, parts = max(FEWEST_WALKERS, WALKERS_PER_DIMENSION * d), _distinct_parts(self._modes)
-        owners = cdist(points, self._modes.centres[parts]).argmin(axis=1)
-        for place in np.unique(owners):
-            own = np.flatnonzero(owners == place)
-            own = own[np.argsort(-heights[own], kind="stable")]
+        walkers = max(FEWEST_WALKERS, WALKERS_PER_DIMENSION * d)
+        link = LINK_DEVIATIONS * np.median(np.linalg.norm(self._modes.roots, 2, axis=(1, 2)))
+        for ridge in _ridges(history.points, history.log_posteriors, link):
+            points, heights = history.points[ridge], history.log_posteriors[ridge]
+            root = self._modes.roots[np.square(self._modes.centres - points[0]).sum(axis=1).argmin()]
             for power in 1, FLATTENING_POWER:
                 # A typical draw lies d / 2 below the top.
-                typical = own[power * (heights[own[0]] - heights[own]) < 2 + d / 2]
+                typical = np.flatnonzero(power * (heights[0] - heights) < 2 + d / 2)
                 chosen = np.resize(typical[spread_out(points[typical], walkers, 0)], walkers)
-                self._groups.append(_Group(points[chosen], heights[chosen], self._modes.roots[parts[place]], power))
+                self._groups.append(_Walkers(points[chosen], heights[chosen], root, power))
 
     def _stage(self) -> None:
         walkers = sum(len(group.points) for group in self._groups)
@@ -240,15 +238,19 @@ class RidgeSampler:
         return Sample(points, np.full(len(points), log_evidence), variance)
 
 
-def _distinct_parts(modes: StudentMixture) -> list[int]:
-    """The largest. Searches end at several places on one ridge, and those within its length of each other are one."""
-    kept: list[int] = []
-    reaches = SAME_RIDGE * np.linalg.norm(modes.roots, 2, axis=(1, 2))
-    for part in np.argsort(-modes.shares, kind="stable").tolist():
-        gaps = np.linalg.norm(modes.centres[kept] - modes.centres[part], axis=1)
-        if (gaps > np.maximum(reaches[kept], reaches[part])).all():
-            kept.append(part)
-    return kept[:MOST_MODES]
+def _ridges(points: Array, heights: Array, link: float) -> list[Array]:
+    """The indices of the high points on each of the highest ridges, from its top down. Points that are within `link`
+    of each other are on the same one (single-linkage clustering)."""
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial.distance import cdist
+
+    ranked = np.argsort(-heights, kind="stable")
+    ranked = ranked[heights[ranked] > heights.max() - negligible_depth(points.shape[1])]
+    landmarks = points[ranked[spread_out(points[ranked], MOST_LANDMARKS, link / 4)]]
+    labels = connected_components(cdist(landmarks, landmarks) < link)[1]
+    labels = labels[cdist(points[ranked], landmarks).argmin(axis=1)]
+    ridges = [ranked[labels == label] for label in dict.fromkeys(labels.tolist())]
+    return [ridge for ridge in ridges[:MOST_RIDGES] if heights[ridge[0]] > heights.max() - RELEVANT_HEIGHT]
 
 
 def _agree(first: Sample, second: Sample) -> bool:

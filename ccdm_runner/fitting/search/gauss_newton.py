@@ -31,6 +31,8 @@ MOST_JACOBIANS = 40
 SECANT_STEPS = 2
 # Gains in the log posterior: a search ends below the first, and is at a mode if it is promised less than the second.
 LEAST_GAIN, STATIONARY_GAIN = 0.05, 1.0
+# Far from a mode a smaller gain will do, since the trust region may grow again.
+LEAST_GAIN_ON_SLOPE = 0.002
 # In posterior deviations: the steps of finite differences of the outputs, and of the likelihood of linearised outputs.
 OUTPUT_STEP, SCORE_STEP = 0.1, 0.3
 # In normal scores. Only noisy outputs get a longer step of their finite differences.
@@ -43,6 +45,7 @@ GOOD_RATIO, POOR_RATIO = 0.7, 0.25
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-7, 3.0
 # A step gets at most so many corrections, each within this share of its length.
 MOST_CORRECTIONS, CORRECTION_SHARE = 2, 0.3
+LARGEST_LOG_CHANGE = 3.0
 #: Levenberg's dampings, among which the least that keeps a step within its trust region is chosen.
 DAMPINGS = np.append(0, np.geomspace(0.1, 1e14, 100))[:, None]
 
@@ -117,7 +120,9 @@ class Search:
         """The outputs (m, M) that the Jacobian predicts at these points (m, d)."""
         outputs, changes = self.at.outputs, self.moves_to(points) @ self.jacobian
         if in_logs:
-            changes = np.where(outputs > 0, outputs * np.expm1(changes / outputs), changes)
+            # An output near 0 would overflow, so beyond a limit it grows only linearly.
+            logs = np.minimum(changes / outputs, LARGEST_LOG_CHANGE)
+            changes = np.where(outputs > 0, outputs * np.expm1(logs) + (changes - outputs * logs), changes)
         return outputs + changes
 
     def is_at(self, other: "Search") -> bool:
@@ -133,10 +138,14 @@ def advance(target: Target, searches: Sequence[Search], least_step: float) -> No
     trials = []
     for search, (point, gain) in zip(searches, _best_linearised(target, searches), strict=True):
         may_go_on = search.jacobians_left > 0 and gain > -math.inf
-        if gain > LEAST_GAIN and may_go_on:
+        least_gain = LEAST_GAIN if search.promise < STATIONARY_GAIN or search.correcting else LEAST_GAIN_ON_SLOPE
+        if gain > least_gain and may_go_on:
             trials.append((search, point, gain))
         elif search.correcting:
             _end_step(search, search.correcting, search.at)
+        elif search.promise == math.inf and may_go_on:
+            # Its stencil was too wide, and has been made smaller.
+            continue
         elif search.age:
             search.jacobian = None
         elif may_go_on and not search.fits_all_rows:

@@ -34,6 +34,8 @@ PILOT_RUNS, LEAST_EFFICIENCY = 100, 0.1
 # An ensemble has as many members as leave it this many batches.
 ITERATIONS = 8
 MOST_ITERATIONS, MOST_MEMBERS = 12, 1000
+# A second ensemble is made if it can have this many times the members of the first.
+WORTHWHILE_GROWTH = 1.5
 
 Tell = Callable[[str], None]
 
@@ -66,7 +68,7 @@ def approximate(target: Target, rng: Generator, tell: Tell) -> Posterior:
         raise target.nothing_possible()
     is_noise = noise_parameters(target, start.outputs, start.scores)
     if not _can_differentiate(target):
-        return _ensemble_smoother(target, is_noise, start, rng, tell)
+        return _by_ensembles(target, is_noise, start, rng, tell)
     with target.reserving(int((1 - SEARCH_SHARE) * target.runs_left)):
         mode = _LevenbergMarquardt(target, is_noise, start, tell)
     return _confirmed(target, mode, rng, tell) or _around_mode(target, mode, rng, tell)
@@ -154,7 +156,7 @@ def _confirmed(target: Target, mode: _LevenbergMarquardt, rng: Generator, tell: 
     while sample.shortfall() and target.runs_left:
         tell(f"effective sample size {sample.ess:.0f} of {FINAL_ESS}")
         # Heavy weights may show only now, and the ensemble still needs runs.
-        if sample.ess < LEAST_EFFICIENCY * len(sample.points) and sample.ess < target.runs_left / ITERATIONS:
+        if _is_hopeless(target, sample) and sample.ess < target.runs_left / ITERATIONS:
             return None
         missing = max(FINAL_ESS - sample.ess, FINAL_ESS / 5) * len(sample.points) / sample.ess
         more = min(int(1.05 * missing), len(sample.points), target.runs_left)
@@ -164,6 +166,13 @@ def _confirmed(target: Target, mode: _LevenbergMarquardt, rng: Generator, tell: 
     return Posterior(
         sample, sample, "approximate" if sample.error < LARGEST_ERROR else "unconverged", shortfall, sample.accuracy()
     )
+
+
+def _is_hopeless(target: Target, sample: Sample) -> bool:
+    """Whether importance sampling is too inefficient to go on with. An ample budget makes up for much."""
+    efficiency = sample.ess / len(sample.points)
+    is_affordable = efficiency > max(4 * FINAL_ESS / max(target.runs_left, 1), LEAST_EFFICIENCY / 10)
+    return efficiency < LEAST_EFFICIENCY and not is_affordable
 
 
 def _laplace_draws(target: Target, mode: _LevenbergMarquardt, count: int, rng: Generator) -> Sample:
@@ -207,12 +216,25 @@ def _around_mode(target: Target, mode: _LevenbergMarquardt, rng: Generator, tell
     return ensemble.posterior(linear, mode.noise_deviations, reason, 0.0, rng)
 
 
-def _ensemble_smoother(target: Target, is_noise: Array, start: _Point, rng: Generator, tell: Tell) -> Posterior:
+def _by_ensembles(target: Target, is_noise: Array, start: _Point, rng: Generator, tell: Tell) -> Posterior:
+    """A nearly linear model needs few batches. The runs that are left then pay for a larger ensemble."""
+    before, count = target.count, _ensemble_size(target)
+    found = _ensemble_smoother(target, is_noise, start, count, rng, tell)
+    batches = math.ceil((target.count - before) / count)
+    larger = min(target.runs_left // max(batches, 2), MOST_MEMBERS)
+    if larger < WORTHWHILE_GROWTH * count:
+        return found
+    return _ensemble_smoother(target, is_noise, start, larger, rng, tell)
+
+
+def _ensemble_smoother(
+    target: Target, is_noise: Array, start: _Point, count: int, rng: Generator, tell: Tell
+) -> Posterior:
     """The members start as draws of the prior, and the Jacobian is their regression (Chen and Oliver 2013).
 
     They move only within their own span, so that gives the coordinates where it is smaller (Raanes et al. 2019).
     """
-    count, d = _ensemble_size(target), int((~is_noise).sum())
+    d = int((~is_noise).sum())
     size = Residuals.of(target, start.outputs[None], start.scores[None]).values.shape[1]
     draws, perturbations = (
         part - part.mean(axis=0) for part in np.split(rng.standard_normal((count, d + size)), [d], 1)
@@ -220,7 +242,8 @@ def _ensemble_smoother(target: Target, is_noise: Array, start: _Point, rng: Gene
     basis, priors = None, draws
     if count <= 2 * d:
         priors = np.linalg.eigh(draws @ draws.T)[1][:, -min(count - 1, d) :] * math.sqrt(count - 1)
-        basis = priors.T @ draws / (count - 1)
+        # More members than parameters span them all, and then have exactly the prior's covariance.
+        basis = priors.T @ draws / (count - 1) if count <= d else None
 
     def points(members: Array, noise: Array) -> Array:
         return _with_noise(is_noise, members if basis is None else members @ basis, noise)

@@ -72,15 +72,15 @@ def find_modes(target: Target, rng: Generator, tell: Callable[[str], None]) -> M
             searches.climb(wave + others)
             if len(searches.independent) < fewest:
                 continue
-            if (has_jumps := searches.outputs_jump()) or (has_enough and searches.have_all_stalled):
+            agree = searches.agree()
+            if agree or (has_enough and searches.have_all_stalled):
                 break
-            if agree := searches.agree():
-                break
-        if searches.all and not has_jumps:
+        if searches.all:
             searches.climb([] if agree else searches.revived())
             tell("challenging the best mode")
             conflict = searches.challenge()
-    return searches.summary(agree)._replace(has_jumps=has_jumps, conflict=conflict)
+            has_jumps = searches.outputs_jump()
+    return searches.summary(agree and not has_jumps)._replace(has_jumps=has_jumps, conflict=conflict)
 
 
 class _Searches:
@@ -134,6 +134,9 @@ class _Searches:
 
     def agree(self) -> bool:
         modes = self._relevant_modes()
+        if self.best.end != "mode" and not any(mode.height > self.best.height - SAME_HEIGHT for mode in modes):
+            # A search stalled above them all, on its way to something better.
+            return False
         largest = max((mode.log_mass for mode in modes), default=0)
         times_found = {mode: count * (mode.end == "mode") for mode, count in modes.items()}
         # A slight mode that was reached once is no sign of a large one that was missed.

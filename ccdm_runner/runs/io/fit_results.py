@@ -41,6 +41,7 @@ def write_fit(folder: Path, settings: Settings, problem: Problem, fitted: Fit, s
     if settings.plots:
         fitted.plot_posterior(folder / "posterior.png")
         fitted.plot_fit(folder / "fit.png")
+        fitted.plot_residuals(folder / "residuals.png")
 
 
 def _write_each_series(folder: Path, settings: Settings, by: str, fitted: Fit) -> None:
