@@ -8,12 +8,14 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccdm_runner import smoothing
-from ccdm_runner.data.series import Row
+from ccdm_runner.arrays import Array
+from ccdm_runner.data.horizon import times_until
+from ccdm_runner.data.series import Clock, Row
 from ccdm_runner.filters.protocol import Filter
 from ccdm_runner.loop.collectors import FORECAST, METRICS, Collector, ensembles, estimates
 from ccdm_runner.loop.driver import RunState, forecast_from, through
@@ -39,6 +41,22 @@ class Outputs(NamedTuple):
     #: Whether the histories hold every cycle's members, and every cycle's means and intervals.
     ensembles: bool = False
     estimates: bool = True
+    #: In place of a number of steps: the time or date of the forecast's last row, as the user gave it.
+    forecast_to: Any = None
+
+    @property
+    def has_forecast(self) -> bool:
+        return bool(self.forecast) or self.forecast_to is not None
+
+    def forecast_times(self, clock: Clock) -> Array:
+        """The times past the last of the clock's. There may be none."""
+        if self.forecast_to is not None:
+            return times_until(clock, self.forecast_to)
+        return clock.beyond(self.forecast) if self.forecast else np.empty(0)
+
+    def with_steps_counted(self, clock: Clock) -> "Outputs":
+        """For estimates of size. It refuses a `forecast_to` that does not suit the clock."""
+        return self if self.forecast_to is None else self._replace(forecast=len(self.forecast_times(clock)))
 
     def collectors(self) -> list[Collector]:
         return [*METRICS, *[estimates] * self.estimates, *[ensembles] * self.ensembles]
@@ -90,8 +108,9 @@ def estimate(
         smoothed_writer: takes the smoothed estimates in place of their history.
     """
     loop, (n, cycles, _, p, _) = problem.loop, problem.size
-    if outputs.forecast and loop.model.simulate:
-        times = np.append(problem.clock.times, problem.clock.beyond(outputs.forecast))
+    later = outputs.forecast_times(problem.clock)
+    if len(later) and loop.model.simulate:
+        times = np.append(problem.clock.times, later)
         loop = dataclasses.replace(loop, model=with_times(loop.model, times))
     with keeping_shared(), contextlib.ExitStack() as held:
         archive = None
@@ -117,6 +136,6 @@ def estimate(
             smoothed = smoothing.smooth(
                 archive, loop, run, outputs.estimates, outputs.ensembles, smoothed_writer, smoothed_collector
             )
-        if outputs.forecast and run.status == "ok":
-            future = forecast_from(loop, run, problem.clock.beyond(outputs.forecast), p, forecast_collectors)
+        if len(later) and run.status == "ok":
+            future = forecast_from(loop, run, later, p, forecast_collectors)
     return Estimation(run, smoothed, future)

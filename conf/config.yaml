@@ -46,7 +46,9 @@ time_unit: days
 inputs: null
 input_options: {}
 parameters: {}
+posterior: null
 forecast: 0
+forecast_to: null
 screen: null
 max_failed: 0.5
 threads: 1

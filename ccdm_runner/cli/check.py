@@ -18,9 +18,10 @@ Examples
   ccdm-check model=my_model.py data=observations.csv
   ccdm-check model=my_model.py data=observations.csv N=400 seed=3 workers=2
   ccdm-check config=results/config.yaml out=results      a stored run
+  ccdm-check posterior=fitted                            a fitted model, at the medians of its draws
 
 It takes the keys of ccdm-run, with one value each. These differ:
-  out       the folder for check.txt, check.csv and check.png (default: a new one under outputs/runs/)
+  out       the folder for check.txt, check.csv, check.png and check.yaml (default: a new one under outputs/runs/)
   smooth    true judges the smoothed estimate too
   plots     false leaves the figure out
   burn_in   first cycles that do not count
@@ -43,14 +44,20 @@ def _carry_out(arguments: Arguments) -> int:
 
     if arguments.launcher:
         raise InputError(f"{arguments.launcher[0]} is for sweeps. A check shares its runs with workers=.")
-    plan = checked_plan(arguments)
+    plan = checked_plan(arguments, takes_posterior=True)
     if len(plan.runs) > 1:
         raise InputError(f"A check is about one run, and these keys make {len(plan.runs)}. Give each key one value.")
 
     from ccdm_runner.checking.examination import examine
     from ccdm_runner.checking.schedule import Schedule
     from ccdm_runner.inference.verdict import verdict_of
-    from ccdm_runner.runs.check import other_run_in, problem_to_check, write_check
+    from ccdm_runner.runs.check import (
+        about_posterior,
+        other_run_in,
+        problem_to_check,
+        with_posterior_warnings,
+        write_check,
+    )
     from ccdm_runner.runs.folder.life_cycle import claim
     from ccdm_runner.runs.naming import label
     from ccdm_runner.support.parallel import open_executor
@@ -59,7 +66,7 @@ def _carry_out(arguments: Arguments) -> int:
     problem = problem_to_check(settings, plan.data)
     say = functools.partial(print, flush=True)
     with claim(plan.out, f"check_{label(settings)}") as folder:
-        for note in [*plan.data.descriptions, *plan.notes, *other_run_in(folder, settings)]:
+        for note in [*plan.data.descriptions, *plan.notes, *other_run_in(folder, settings), *about_posterior(settings)]:
             say(note)
         try:
             with open_executor(execution.executor, execution.workers) as executor:
@@ -68,8 +75,10 @@ def _carry_out(arguments: Arguments) -> int:
             raise
         except ModelError as error:
             return status_of([str(error)])
+        verdict = with_posterior_warnings(verdict, settings, problem)
         say(verdict)
-        say(f"Results in {folder}: {', '.join(write_check(folder, settings, problem, verdict))}")
+        names = write_check(folder, settings, problem, verdict, plan.data.descriptions)
+        say(f"Results in {folder}: {', '.join(names)}")
     return SUCCESS
 
 

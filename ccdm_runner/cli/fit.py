@@ -1,6 +1,5 @@
 """ccdm-fit."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -25,6 +24,7 @@ Examples
   ccdm-fit model=my_model.py data=observations.csv workers=2
   ccdm-fit model=my_model.py data=observations.csv parameters.rate=0.5 smooth=true forecast=10 out=fits/fixed_rate
   ccdm-report fits                                         ranks the fits in that folder by their evidence
+  ccdm-run posterior=fits/fixed_rate inputs=storm.csv forecast=10       a scenario, with no new fit
 
 It takes the keys of ccdm-run, with one value each. These differ:
   runs             the most runs of the simulator. A few hundred give an approximate fit. Raise it to go on
@@ -51,12 +51,13 @@ def _fit(words: Sequence[str]) -> int:
 
 
 def _carry_out(arguments: Arguments, runs: int | None) -> int:
-    from ccdm_runner.cli.plan import make_plan
+    from ccdm_runner.cli.plan import make_plan, require_no_posterior
 
     if arguments.launcher:
         raise InputError(f"{arguments.launcher[0]} is for sweeps. A fit shares its runs with workers=.")
     typed = set(arguments.values)
     plan = make_plan(arguments)
+    require_no_posterior(plan)
     if len(plan.runs) > 1:
         raise InputError(f"These keys make {len(plan.runs)} fits. Give each key one value, and each fit its own out.")
     settings, execution = plan.runs[0], plan.execution
@@ -84,23 +85,25 @@ def _carry_out(arguments: Arguments, runs: int | None) -> int:
         if not error.__cause__:
             try_step(job.problem.model, settings.built_filter, job.problem.clock)
         return status_of([str(error)])
-    say(fitted or _stored_answer(stored))
+    answer = str(fitted or _stored_answer(stored)).splitlines()
+    # If the model does not fit the data, the answer's last line says so, and nothing may come after it.
+    last_word = [answer.pop()] if stored.contradicts_data else []
+    say("\n".join(answer))
     say(f"Results in {stored.folder}: {', '.join(name for name in stored.files if (stored.folder / name).exists())}")
     for message in fitted.warnings if fitted else stored.messages:
         warn(message)
+    for line in last_word:
+        say(line)
     return SUCCESS
 
 
 def _stored_answer(stored: "StoredFit") -> str:
     """The user may have edited or removed the table of parameters since."""
-    import pandas as pd
-
-    from ccdm_runner.report.fit_table import parameters_as_text
+    from ccdm_runner.report.fit_table import parameters_as_text, read_parameters
     from ccdm_runner.report.formats import evidence_text
 
-    summary, lines = stored.summary or {}, []
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        table = pd.read_csv(stored.path_of("parameters.csv"), index_col=0, converters={0: str})
-        lines += [parameters_as_text(table)] if len(table) else []
+    summary, table = stored.summary or {}, read_parameters(stored.path_of("parameters.csv"))
+    lines = [parameters_as_text(table)] if table is not None and len(table) else []
     lines.append(f"log evidence: {evidence_text(summary['log_evidence'], summary['log_evidence_se'])}")
-    return "\n".join([*lines, f"status: {summary['status']}, from {summary['runs']} runs"])
+    lines.append(f"status: {summary['status']}, from {summary['runs']} runs")
+    return "\n".join(lines + ["The model does not fit the data: see the warnings."] * stored.contradicts_data)

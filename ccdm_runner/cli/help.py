@@ -21,6 +21,7 @@ Examples
   ccdm-run --multirun system=l96 filter=ccdm,adaptive N=20,100 seed='range(3)' workers=2
   ccdm-run model=my_model.py data=observations.csv    your own model and data
   ccdm-run config=results/config.yaml                 a stored run again
+  ccdm-run --multirun posterior=fitted inputs=dry.csv,storm.csv forecast=10    scenarios of a fitted model
 
 The problem
   system        {options("system")} (default l63)
@@ -61,7 +62,10 @@ Your own model and data
   inputs        a table or NetCDF file with the model's input_names, on times of its own (default: columns of data)
   input_options.KEY  how to read that file, with the keys above: input_options.dates=dmy
   parameters.NAME    a value for one of the model's parameter_priors (default: the prior's median)
+  posterior     the out of ccdm-fit, or a CSV of draws: pool the results over draws of the parameters, which the data
+                do not update. A fit also gives the defaults for model, data, inputs and their options
   forecast      steps to predict past the last observation
+  forecast_to   in place of forecast, the time or date of its last row
   screen        set aside values far beyond the forecast (default true with data=)
   max_failed    share of members that may fail in a cycle and be replaced (default 0.5)
   threads       BLAS threads for the model's step, in series and on each worker (default 1)

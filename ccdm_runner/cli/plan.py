@@ -6,13 +6,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ccdm_runner.cli.arguments import Arguments, Removal
 from ccdm_runner.cli.hydra.compose import Choice, Config, expand
 from ccdm_runner.cli.hydra.grammar import require_few_runs
 from ccdm_runner.cli.hydra.interpolation import interpolated
-from ccdm_runner.cli.text_values import PATH_KEYS
+from ccdm_runner.cli.text_values import PATH_KEYS, as_typed
 from ccdm_runner.data.files import absolute, files_of
 from ccdm_runner.data.options import READ_KEYS
 from ccdm_runner.diffusion.samplers import ODE_SAMPLERS
@@ -24,6 +24,9 @@ from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store.run_folder import CHECKPOINT, CONFIG
 from ccdm_runner.support import catalogue
 from ccdm_runner.support.validation import require_choice, require_flag, require_integer
+
+if TYPE_CHECKING:
+    from ccdm_runner.runs.posterior import GivenPosterior
 
 LARGE_FOR_ODE = 20_000
 ODE_NOTE = (
@@ -62,16 +65,20 @@ class Plan:
     #: The files that the settings were read from.
     config_files: list[Path] = field(default_factory=list)
     data: DataFiles = field(default_factory=DataFiles)
+    #: The words of a sweep that makes these runs.
+    command: list[str] = field(default_factory=list)
 
     @property
     def out(self) -> Path | None:
         return Path(self.execution.out) if self.execution.out else None
 
     def files_read(self) -> list[Path]:
-        """The data, the inputs, each model with what it leads to, and the files of settings."""
+        """The draws, the data, the inputs, each model with what it leads to, and the files of settings."""
         tables = {path for settings in self.runs for path in (settings.data, settings.inputs) if path}
         models = {settings.model for settings in self.runs if settings.model}
+        posteriors = {settings.posterior for settings in self.runs if settings.posterior}
         return [
+            *(_posterior(path).file for path in posteriors),
             *(Path(path) for table in tables for path in files_of(table)),
             *(path for model in models for path in load_model(Path(model)).files),
             # A run may be repeated in place from its own config.yaml. Any other one there is refused as the user's.
@@ -108,15 +115,31 @@ def make_plan(arguments: Arguments) -> Plan:
         settings = _resolved(config, len(distinct) == 1, notes)
         name = identity(settings.as_dict())
         runs[name], choices[name] = settings, choice
-    return Plan(list(runs.values()), execution, arguments.launcher, list(notes), choices, sources.files())
+    plan = Plan(list(runs.values()), execution, arguments.launcher, list(notes), choices, sources.files())
+    return dataclasses.replace(plan, command=_as_sweep(arguments))
 
 
-def checked_plan(arguments: Arguments, takes_by: bool = False) -> Plan:
+def _as_sweep(arguments: Arguments) -> list[str]:
+    """The keys that ccdm-tune adds were never typed."""
+    words = [
+        arguments.words.get(key) or f"{key}={','.join(map(as_typed, values))}"
+        for key, values in arguments.values.items()
+        if key not in EXECUTION_KEYS
+    ]
+    return ["ccdm-run", "--multirun", *arguments.sources.flags(), *words]
+
+
+def checked_plan(arguments: Arguments, takes_by: bool = False, takes_posterior: bool = False) -> Plan:
     """`make_plan`, with each problem built and a user's model tried on a few members."""
     plan = make_plan(arguments)
+    if not takes_posterior:
+        require_no_posterior(plan)
+    elif "model" not in arguments.values and not arguments.sources.stored:
+        _require_fitted_models(plan)
     if by := next((settings.by for settings in plan.runs if settings.by is not None), None):
         if not takes_by:
-            raise InputError(f"by is for ccdm-run and ccdm-fit. Choose one series instead, as in where={{{by}:...}}.")
+            choice = "by=null " * bool(plan.runs[0].posterior) + f"where={{{by}:...}}"
+            raise InputError(f"by is for ccdm-run and ccdm-fit. Choose one series instead, as in {choice}.")
         plan = _for_each_series(plan, plots_by_default="plots" not in arguments.values)
     if plan.execution.executor == "mpi":
         from ccdm_runner.support.parallel import import_for_mpi
@@ -129,6 +152,30 @@ def checked_plan(arguments: Arguments, takes_by: bool = False) -> Plan:
     resuming = plan.out is not None and (plan.out / CHECKPOINT).is_file() and not plan.execution.overwrite
     check_plan(plan.runs, plan.data, try_models=not resuming)
     return plan
+
+
+def require_no_posterior(plan: Plan) -> None:
+    if any(settings.posterior for settings in plan.runs):
+        raise InputError("posterior is for ccdm-run and ccdm-check, which use the draws of a finished fit.")
+
+
+def _require_fitted_models(plan: Plan) -> None:
+    """A model that comes from a fit's folder must still be the one that was fitted."""
+    for path, model in {(one.posterior, str(one.model)) for one in plan.runs if one.posterior}:
+        if not Path(model).is_file():
+            raise InputError(f"The fit in {path} is of {model}, which is gone. Say where it is now with model=FILE.")
+        if not _posterior(path).is_of_model(model):
+            raise InputError(
+                f"{model} has changed since the fit in {path}, so the draws may no longer hold.\n"
+                f"Fit it again, or give model={model} to use them anyway."
+            )
+
+
+def _posterior(path: str) -> "GivenPosterior":
+    # Imported only here, since it brings in much of the fit, which would slow every refusal.
+    from ccdm_runner.runs.posterior import load_posterior
+
+    return load_posterior(path)
 
 
 def _for_each_series(plan: Plan, plots_by_default: bool) -> Plan:
@@ -158,6 +205,9 @@ def _for_each_size_and_seed(config: Config) -> list[Config]:
 
 def _require_consistent(given: Collection[str], stored: bool) -> None:
     roots = {key.partition(".")[0] for key in given}
+    if "posterior" in given:
+        # A fit's folder gives both, and a table of draws is refused later if it comes without them.
+        given = {*given, "model", "data"}
     if "model" in given:
         twin_keys = {key for key in given if key.startswith("twin.")} - {"twin.interval"}
         if clash := roots & {"system", "observation", "experiment", "d"} | twin_keys:
@@ -184,6 +234,8 @@ def _resolved(config: Config, alone: bool, notes: dict[str, None]) -> Settings:
     values = {key: value for key, value in config.items() if key not in EXECUTION_KEYS}
     for key, default in {"plots": alone, "estimate": alone, "screen": bool(values["data"])}.items():
         values[key] = default if values[key] is None else values[key]
+    if values["posterior"] and not (values["model"] and values["data"]):
+        raise InputError("posterior needs model=FILE and data=FILE. Only the folder of a fit gives them by itself.")
     values["reference"] = values["reference"] or "none"
     if values["model"]:
         values |= {"system": None, "observation": None, "d": None}

@@ -3,7 +3,7 @@
 from ccdm_runner.cli.exits import warn
 from ccdm_runner.cli.session import EndedRuns
 from ccdm_runner.report.last_estimate import last_estimate
-from ccdm_runner.store.run_folder import RUN_FILES, StoredRun, has_content
+from ccdm_runner.store.run_folder import RUN_FILES, StoredRun
 
 SHOWN = {
     "rmse": "RMSE",
@@ -33,7 +33,11 @@ def _print_run(run: StoredRun) -> None:
     keys = ("system", "d", "filter", "N", "seed", "sigma_x", "sigma_y")
     print(" ".join(f"{key}={summary[key]}" for key in keys if summary[key] is not None))
     seconds = "" if summary["seconds"] is None else f" in {summary['seconds']:.1f} s"
-    print(f"  {run.status}: {summary['cycles']} cycles{seconds}")
+    draws = summary.get("parameter_draws")
+    print(
+        f"  {run.status}: {summary['cycles']} cycles{seconds}"
+        + f", pooled over {draws} draws of the parameters" * bool(draws)
+    )
     for key, name in SHOWN.items():
         if summary.get(key) is not None:
             print(f"  {name}: {summary[key]:.4g}")
@@ -42,7 +46,7 @@ def _print_run(run: StoredRun) -> None:
         print(f"  log-likelihood: {summary['log_likelihood']:.2f}{caveat}")
     if summary["steps_min"] is not None:
         print(f"  sampling steps: {summary['steps_min']} to {summary['steps_max']}")
-    if (budget := summary.get("filter.draws")) and summary["seconds"] is not None:
+    if (budget := summary.get("filter.draws")) and summary["seconds"] is not None and not draws:
         print(f"  observation draws a member and cycle: {summary['draws'] or 0:.1f} of a budget of {budget}")
     if (simulations := summary.get("simulations") or 1) > 1:
         print(f"  simulations a member and cycle: {simulations:.2f}")
@@ -55,21 +59,25 @@ def _print_run(run: StoredRun) -> None:
 
 
 def _print_last_estimate(run: StoredRun) -> None:
-    summary, path = run.summary or {}, run.folder / "estimate.csv"
+    summary = run.summary or {}
     is_small_model = run.settings["model"] and not run.is_gridded and (summary["d"] or 0) <= MOST_STATES
-    if not (is_small_model and run.status == "ok" and "estimate.csv" not in run.foreign_files() and has_content(path)):
+    if not (is_small_model and run.status == "ok"):
         return
-    for line in last_estimate(path):
-        print(f"  {line}")
+    for kind in "estimate", "forecast":
+        for line in last_estimate(run.folder / f"{kind}.csv", kind) if run.writes(f"{kind}.csv") else ():
+            print(f"  {line}")
 
 
 def _print_sweep(outcome: EndedRuns) -> None:
     from ccdm_runner.report.aggregate import aggregate
     from ccdm_runner.report.formats import as_text
+    from ccdm_runner.report.scenarios import scenario_table, scenarios_in
 
     means = aggregate(outcome.ended)
     if len(means.groups) <= MOST_ROWS:
         print(as_text(means.display()))
+        if scenarios := scenarios_in(means):
+            print(f"At the end of each forecast:\n{as_text(scenario_table(scenarios))}")
     print(f"{len(outcome.ended)} runs in {outcome.out}, listed in summary.csv. ccdm-report makes tables of them.")
     if outcome.joined:
         print(f"All the series are together in {', '.join(outcome.joined)}.")

@@ -4,6 +4,7 @@ import argparse
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ccdm_runner.cli.exits import SUCCESS, guarded, warn
 from ccdm_runner.errors import InputError
@@ -12,10 +13,14 @@ from ccdm_runner.report.formats import as_text, write_table
 from ccdm_runner.report.released import untouched_tables
 from ccdm_runner.report.search import GridSearch, find_grid_searches
 from ccdm_runner.store import fingerprints
+from ccdm_runner.store.check_folder import open_check
 from ccdm_runner.store.files import Damaged
 from ccdm_runner.store.fit_folder import FIT, StoredFit, open_fit
 from ccdm_runner.store.placing import placing
 from ccdm_runner.store.run_folder import CONFIG, OVERVIEW, StoredRun, open_run, planned_labels
+
+if TYPE_CHECKING:
+    from ccdm_runner.cli.report_page import ReportedRuns
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -24,10 +29,15 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _report(words: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
-        "ccdm-report", description="Tables and figures of a run or a sweep, finished or not, and a ranking of fits."
+        "ccdm-report",
+        description="Tables and figures of a run or a sweep, finished or not, and a ranking of fits. "
+        "It also writes report.html, one page about them or about a check, which opens offline.",
     )
     parser.add_argument(
-        "folder", metavar="DIR", type=Path, help="the out of ccdm-run, ccdm-tune or ccdm-fit, or a folder of them"
+        "folder",
+        metavar="DIR",
+        type=Path,
+        help="the out of ccdm-run, ccdm-tune, ccdm-check or ccdm-fit, or a folder of them",
     )
     parser.add_argument("more", metavar="FIT", type=Path, nargs="*", help="more fits to rank with those in DIR")
     parser.add_argument(
@@ -42,15 +52,30 @@ def _report(words: Sequence[str]) -> int:
     )
     options = parser.parse_args(words)
     folder: Path = options.folder
-    fits = _find_fits([folder, *options.more])
+    left_out: list[str] = []
+
+    def leave_out(reason: str) -> None:
+        warn(reason)
+        left_out.append(reason)
+
+    fits = _find_fits([folder, *options.more], leave_out)
     if fits:
         _rank(fits, folder)
-    runs = _find_runs(folder, may_be_none=bool(fits))
-    if not runs:
-        return SUCCESS
-    means = aggregate(runs, options.mix_versions)
-    if options.metric and not means.has(options.metric):
-        raise InputError(f"--metric {options.metric}: no finished run in {folder} has it.")
+    check = open_check(folder)
+    runs = _find_runs(folder, leave_out, may_be_none=bool(fits or check))
+    from ccdm_runner.cli.report_page import write_report_page
+
+    reported = _report_runs(folder, runs, options.metric, options.mix_versions) if runs else None
+    print(f"The page to share is {write_report_page(folder, reported, fits, check, left_out)}")
+    return SUCCESS
+
+
+def _report_runs(folder: Path, runs: list[StoredRun], metric: str | None, mix_versions: bool) -> "ReportedRuns":
+    from ccdm_runner.cli.report_page import ReportedRuns
+
+    means = aggregate(runs, mix_versions)
+    if metric and not means.has(metric):
+        raise InputError(f"--metric {metric}: no finished run in {folder} has it.")
 
     print(as_text(means.display()))
     print(means.legend())
@@ -60,13 +85,13 @@ def _report(words: Sequence[str]) -> int:
         print(line)
     if VERSION in means.keys:
         warn("A filter has changed between these runs, so each version has its own rows. --mix-versions joins them.")
-    searches = find_grid_searches(means, options.metric or means.error_metric)
+    searches = find_grid_searches(means, metric or means.error_metric)
     names = write_report(folder, means, searches, lambda scratch: _draw_others(runs, means, folder, scratch))
     print(f"Written to {folder}: {', '.join(sorted(names.values(), key=lambda name: name.endswith('.png')))}")
-    return SUCCESS
+    return ReportedRuns(runs, means, searches, names)
 
 
-def _find_fits(folders: list[Path]) -> list[StoredFit]:
+def _find_fits(folders: list[Path], leave_out: Callable[[str], None]) -> list[StoredFit]:
     fits = {}
     for folder in folders:
         paths = sorted(folder.rglob(FIT))
@@ -76,7 +101,7 @@ def _find_fits(folders: list[Path]) -> list[StoredFit]:
             try:
                 fits[path.resolve()] = open_fit(path.parent)
             except InputError as error:
-                warn(f"A fit is left out: {error}")
+                leave_out(f"A fit is left out: {error}")
     return [fit for fit in fits.values() if fit]
 
 
@@ -96,22 +121,22 @@ def _rank(fits: list[StoredFit], folder: Path) -> None:
     print(f"Written to {folder}: {', '.join(names.values())}")
 
 
-def _find_runs(folder: Path, may_be_none: bool) -> list[StoredRun]:
+def _find_runs(folder: Path, leave_out: Callable[[str], None], may_be_none: bool) -> list[StoredRun]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the out of a run or a sweep.")
     planned = [folder / label for label in planned_labels(folder)]
     folders = planned or sorted(path.parent for path in folder.rglob(CONFIG) if (path.parent / "summary.csv").is_file())
-    runs = [run for candidate in folders or [folder] if (run := _opened(candidate))]
+    runs = [run for candidate in folders or [folder] if (run := _opened(candidate, leave_out))]
     if not (runs or may_be_none):
         raise InputError(f"{folder} holds no runs{' yet' if planned else ''}. Give the out of a run or a sweep.")
     return runs
 
 
-def _opened(folder: Path) -> StoredRun | None:
+def _opened(folder: Path, leave_out: Callable[[str], None]) -> StoredRun | None:
     try:
         return open_run(folder)
     except Damaged as damage:
-        warn(f"A run is left out: {damage}")
+        leave_out(f"A run is left out: {damage}")
         return None
 
 
@@ -146,8 +171,11 @@ def write_report(
 def _draw_others(runs: list[StoredRun], means: Means, folder: Path, scratch: Path) -> None:
     from ccdm_runner.report.overview import can_draw_overview, draw_overview
     from ccdm_runner.report.profile import draw_profiles, swept_parameters
+    from ccdm_runner.report.scenarios import draw_scenarios, scenarios_in
     from ccdm_runner.report.sweep_plots import curves_against_size, draw_against_size
 
+    if scenarios := scenarios_in(means):
+        draw_scenarios(scenarios, scratch / "scenarios.png")
     if swept_parameters(means):
         draw_profiles(means, scratch / "profile.png")
     if curves := curves_against_size(means):

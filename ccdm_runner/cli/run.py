@@ -20,7 +20,7 @@ def _run(words: Sequence[str]) -> int:
 def _carry_out(arguments: Arguments) -> int:
     from ccdm_runner.cli.plan import checked_plan
 
-    plan = checked_plan(arguments, takes_by=True)
+    plan = checked_plan(arguments, takes_by=True, takes_posterior=True)
 
     from ccdm_runner.cli.printing import print_outcome
     from ccdm_runner.cli.session import carry_out

@@ -38,7 +38,7 @@ def carry_out(plan: Plan) -> EndedRuns:
     members = contextlib.nullcontext() if elsewhere else open_executor(execution.executor, execution.workers)
     with (
         members as executor,
-        claim_for_runs(plan.runs, plan.data, plan.files_read(), plan.out, execution.overwrite) as planned,
+        claim_for_runs(plan.runs, plan.data, plan.files_read(), plan.out, execution.overwrite, plan.command) as planned,
     ):
         for note in [*plan.notes, *planned.notes, *_already_done(planned)]:
             print(note, flush=True)

@@ -11,7 +11,7 @@ from typing import Any
 from ccdm_runner.data.options import QUOTED, READ_KEYS, listed, option_from_text, unquoted
 
 #: The paths that can be swept.
-PATH_KEYS = ("model", "data", "inputs")
+PATH_KEYS = ("model", "data", "inputs", "posterior")
 TEXT_KEYS = (
     "out",
     "config",
@@ -45,7 +45,9 @@ def text_values(key: str, text: str, sweeps: bool) -> list[Any]:
         text = choice[1]
     # Brackets hold the files of one series, also in a sweep.
     parts = _parts(text) if sweeps else [text]
-    return [listed(part) if root != "model" and re.fullmatch(r"\[.*\]", part) else _path(part) for part in parts]
+    return [
+        listed(part) if root in ("data", "inputs") and re.fullmatch(r"\[.*\]", part) else _path(part) for part in parts
+    ]
 
 
 def _path(text: str) -> str | None:

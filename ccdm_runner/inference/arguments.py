@@ -10,6 +10,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, na_as_nan
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.records import DatasetReader
+from ccdm_runner.data.horizon import require_one_horizon
 from ccdm_runner.data.intake import as_series, positions_of
 from ccdm_runner.data.series import Series
 from ccdm_runner.errors import InputError
@@ -20,6 +21,7 @@ from ccdm_runner.loop.problem import Problem, set_up
 from ccdm_runner.model.binding import input_names
 from ccdm_runner.model.declarations import listed_names
 from ccdm_runner.model.definition import Model
+from ccdm_runner.model.draws import Draws, are_draws
 from ccdm_runner.model.grids import with_grid
 from ccdm_runner.model.inputs.from_python import input_tables, named_in
 from ccdm_runner.model.inputs.preparation import GivenInputs, gathered
@@ -46,11 +48,20 @@ def checked_problem(
     return set_up(loop, int(n), series.clock, series, given_inputs, parameters, burn_in)
 
 
-def checked_outputs(forecast: int, smooth: bool, ensembles: bool) -> Outputs:
+def checked_outputs(forecast: int, smooth: bool, ensembles: bool, forecast_to: Any = None) -> Outputs:
     require_integer("forecast", forecast, 0)
+    require_one_horizon(forecast, forecast_to)
     require_flag("smooth", smooth)
     require_flag("ensembles", ensembles)
-    return Outputs(forecast, bool(smooth), bool(ensembles))
+    return Outputs(forecast, bool(smooth), bool(ensembles), forecast_to=forecast_to)
+
+
+def checked_draws(parameters: Any, model: Model) -> tuple[Draws | None, Mapping[str, Any] | None]:
+    """The draws, if that is what `parameters` are, and one value of each parameter: the draws' median, or as given."""
+    if not are_draws(parameters, model):
+        return None, parameters
+    draws = Draws.of_frame(parameters)
+    return draws, draws.medians(model)
 
 
 def _read(

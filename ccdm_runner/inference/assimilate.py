@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ccdm_runner.errors import ModelError
 from ccdm_runner.estimation import estimate, require_room
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.inference.arguments import checked_loop, checked_outputs, checked_problem
+from ccdm_runner.inference.arguments import checked_draws, checked_loop, checked_outputs, checked_problem
 from ccdm_runner.inference.result import Result, result_of
 from ccdm_runner.loop.preflight import require_correctable
 from ccdm_runner.model.definition import Model
 from ccdm_runner.support.validation import require_flag
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def assimilate(
@@ -31,9 +34,10 @@ def assimilate(
     time_unit: str = "days",
     smooth: bool = False,
     ensembles: bool = False,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: "Mapping[str, Any] | pd.DataFrame | None" = None,
     inputs: Any = None,
     progress: bool = True,
+    forecast_to: Any = None,
 ) -> Result:
     """Estimate the state at the time of each observation, from that observation and the earlier ones.
 
@@ -53,13 +57,17 @@ def assimilate(
         smooth: also estimate each state from all the observations, for `Result.smoothed`. It uses a temporary file.
         ensembles: keep every cycle's members, and with `smooth` whole paths.
         parameters: values for the model's `parameter_priors`, by name. The others take their prior's median.
+            Given a DataFrame of draws, such as `Fit.draws`, the results are pooled over runs at some of them. The
+            observations do not update the draws. `n` is then the members of each run, or the number of runs where the
+            parameters fix the path.
         inputs: the series of the model's `input_names`, with times of their own: a pandas or xarray object, or a
             dict of them. By default they are columns of `observations`.
         progress: on a terminal or in a notebook, show a bar once the run has taken a second.
+        forecast_to: in place of `forecast`, the time or date of the forecast's last row.
 
     Raises:
         InputError: for unusable arguments.
-        ModelError: when the model fails. Its `result` holds the cycles so far.
+        ModelError: when the model fails. Its `result` holds the cycles so far, unless the run is over draws.
 
     Example:
         >>> import ccdm_runner
@@ -72,14 +80,20 @@ def assimilate(
         (3, 1)
     """
     loop = checked_loop(model, filter, seed, executor, screen, max_failed, threads)
-    outputs = checked_outputs(forecast, smooth, ensembles)
+    outputs = checked_outputs(forecast, smooth, ensembles, forecast_to)
     require_flag("progress", progress)
-    problem = checked_problem(loop, n, observations, times, time_unit, parameters, inputs)
-    if smooth:
+    draws, values = checked_draws(parameters, model)
+    problem = checked_problem(loop, n, observations, times, time_unit, values, inputs)
+    if smooth and not draws:
         require_correctable(problem.model, "Smoothing")
-    require_room(loop.filter, problem.size, outputs)
+    require_room(loop.filter, problem.size, outputs.with_steps_counted(problem.clock))
 
-    estimation = estimate(problem, outputs.collectors(), outputs, show_progress=progress)
+    if draws:
+        from ccdm_runner.fitting.states.over_draws import run_over_draws
+
+        estimation = run_over_draws(problem, draws, {}, outputs, progress).estimation
+    else:
+        estimation = estimate(problem, outputs.collectors(), outputs, show_progress=progress)
     result = result_of(problem, estimation)
     for message in result.warnings + (result.forecast.warnings if result.forecast else []):
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -4,16 +4,19 @@ import functools
 import sys
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ccdm_runner.checking.examination import examine
 from ccdm_runner.checking.schedule import Schedule
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.inference.arguments import checked_loop, checked_problem
+from ccdm_runner.inference.arguments import checked_draws, checked_loop, checked_problem
 from ccdm_runner.inference.verdict import Verdict, verdict_of
 from ccdm_runner.loop.preflight import require_correctable, try_step
 from ccdm_runner.model.definition import Model
 from ccdm_runner.support.validation import require_flag
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def check(
@@ -29,7 +32,7 @@ def check(
     max_failed: float = 0.5,
     threads: int = 1,
     time_unit: str = "days",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: "Mapping[str, Any] | pd.DataFrame | None" = None,
     inputs: Any = None,
     burn_in: int = 0,
     progress: bool = True,
@@ -42,6 +45,7 @@ def check(
 
     Args:
         executor: takes whole runs. The numbers are the same without it.
+        parameters: of a DataFrame of draws, such as `Fit.draws`, the medians are taken.
         burn_in: how many of the first cycles do not count.
         progress: say on stderr how long it will take, and show how far it has come.
         smooth: judge the smoothed estimate too. The run is then trusted only if both estimates are.
@@ -63,7 +67,8 @@ def check(
     loop = checked_loop(model, filter, seed, executor, screen, max_failed, threads)
     require_flag("progress", progress)
     require_flag("smooth", smooth)
-    problem = checked_problem(loop, n, observations, times, time_unit, parameters, inputs, burn_in)
+    _, values = checked_draws(parameters, model)
+    problem = checked_problem(loop, n, observations, times, time_unit, values, inputs, burn_in)
     require_correctable(problem.model, "A check judges a filter, which")
     try_step(problem.model, loop.filter, problem.clock, loop.executor)
     say = functools.partial(print, file=sys.stderr, flush=True) if progress else None

@@ -17,6 +17,7 @@ import numpy as np
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.grid import Grid
 from ccdm_runner.data.grids.records import one_row
+from ccdm_runner.data.horizon import times_until
 from ccdm_runner.data.intake import as_series, on_clock
 from ccdm_runner.data.series import TIME_UNITS, Clock, Row, Series
 from ccdm_runner.errors import Diverged, InputError, ModelError
@@ -36,6 +37,7 @@ from ccdm_runner.loop.problem import Problem, set_up
 from ccdm_runner.model.binding import NO_INPUTS, parameter_values, unsupplied, with_parameters, with_times
 from ccdm_runner.model.declarations import listed_names
 from ccdm_runner.model.definition import Model, restarts
+from ccdm_runner.model.draws import are_draws
 from ccdm_runner.model.inputs.from_python import LiveInputs, live_inputs
 from ccdm_runner.propagation.propagator import Setting
 from ccdm_runner.propagation.trajectories import earliest_time
@@ -87,6 +89,8 @@ class Tracker:
         require_choice("time_unit", time_unit, TIME_UNITS)
         require_integer("n", n, 2)
         require_correctable(loop.model, "A Tracker")
+        if are_draws(parameters, loop.model):
+            raise InputError("A Tracker takes one value of each parameter, and no draws. Give draws.median(), say.")
         self._bind(loop, n, Clock(np.empty(0), time_unit=time_unit), parameters, inputs)
         self._locate(None, model.t0 or 0.0)
         loop = self._problem.loop
@@ -197,15 +201,19 @@ class Tracker:
             warn_caller(message)
         return estimate
 
-    def forecast(self, times: Any, inputs: Any = None) -> Result:
+    def forecast(self, times: Any = None, inputs: Any = None, *, forecast_to: Any = None) -> Result:
         """The state at one or more times after the last row's. The tracker stays as it was.
 
         `inputs` are a scenario, for this forecast only: a pandas object, or {name: one number, or one for each time}.
+        `forecast_to` takes the place of `times`: they then go on at the recent rows' gap, and end at this time or date.
 
         Raises:
             ModelError: when the model fails. Its `result` holds the times before that.
         """
-        clock, live = self._placed(times if np.ndim(times) else [times]), self._live(inputs)
+        if (times is None) == (forecast_to is None):
+            raise InputError("A forecast needs either its times or forecast_to, and not both.")
+        clock = self._until(forecast_to) if times is None else self._placed(times if np.ndim(times) else [times])
+        live = self._live(inputs)
         with live.tried(clock, inputs, {}) if live else WITHOUT_INPUTS as remarks:
             if live:
                 live.observing(-np.inf, np.zeros(1))
@@ -330,6 +338,12 @@ class Tracker:
         problem = set_up(loop, n, clock)
         require_room(loop.filter, problem.size)
         return problem, run if run.state.members.size else run._replace(state=on_threads(1, problem.loop.start, n))
+
+    def _until(self, forecast_to: Any) -> Clock:
+        if not self._run.state.k:
+            raise InputError("forecast_to goes on from the last row, and there is none yet. Give the times instead.")
+        recent = dataclasses.replace(self._problem.clock, times=self._run.history.columns["time"])
+        return dataclasses.replace(recent, times=times_until(recent, forecast_to))
 
     def _placed(self, times: Any) -> Clock:
         """Coming times as the model gets them."""

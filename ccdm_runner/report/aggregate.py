@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ccdm_runner.report.formats import TextTable, one_line, plus_minus
+from ccdm_runner.report.formats import TextTable, log_likelihood_text, one_line, plus_minus
 from ccdm_runner.store.names import distinct_names
 from ccdm_runner.store.run_folder import StoredRun
 from ccdm_runner.support.dotted import flattened, varying_keys
@@ -19,7 +19,7 @@ NOT_GROUPED_BY = ("seed", "plots", "estimate", "ensembles", "smooth")
 #: The column that appears when the runs come from several versions of one filter.
 VERSION = "method_version"
 OPEN_MAPPINGS = ("parameters.", "where.", "missing.", "input_options.")
-PATH_KEYS = ("model", "data", "inputs")
+PATH_KEYS = ("model", "data", "inputs", "posterior")
 WIDENED = "A widened run's log-likelihood is not that of the model as written. For that, set filter.widen=false."
 
 
@@ -80,10 +80,11 @@ class Group:
     def cell(self, metric: str) -> str:
         """`typical` as a table shows it."""
         mark = " (widened)" * bool(metric == "log_likelihood" and self.widened)
+        written = log_likelihood_text if metric == "log_likelihood" else plus_minus
         if not self.count("diverged") or (median := self.median(metric)) is None:
-            return f"{self.mean(metric)}{mark}"
+            return f"{written(*self.mean(metric))}{mark}"
         survived = math.isfinite(median) and 2 * self.count("diverged") < len(self.scored)
-        return f"median {plus_minus(median, None)}{mark}" if survived else "diverged"
+        return f"median {written(median, None)}{mark}" if survived else "diverged"
 
     def count(self, status: str) -> int:
         return sum(run.status == status for run in self.runs)

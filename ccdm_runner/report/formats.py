@@ -1,5 +1,6 @@
 """One table as terminal text, Markdown and LaTeX. Whatever the cells hold stays text."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -47,6 +48,13 @@ def plus_minus(mean: float | None, error: float | None) -> str:
     return f"{mean:{form}}" + ("" if error is None else f" ± {error:{form}}")
 
 
+def log_likelihood_text(mean: float | None, error: float | None) -> str:
+    """Only differences of log-likelihoods matter, so a large one needs its decimals as much as a small one."""
+    if mean is None:
+        return ""
+    return f"{mean:.2f}" + ("" if error is None else f" ± {error:.2f}")
+
+
 def evidence_text(log_evidence: float, error: float | None) -> str:
     """That of a linearised model has no known error."""
     return f"{log_evidence:.2f}" + (" (linearised)" if error is None or math.isnan(error) else f" ± {error:.2f}")
@@ -63,11 +71,16 @@ def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(sign) else 1 + (unicodedata.east_asian_width(sign) in "WF") for sign in text)
 
 
-def as_text(table: TextTable) -> str:
+def as_text(table: TextTable, align_right: bool = False) -> str:
+    """The first column is always aligned left."""
+
+    def padded(place: int, text: str) -> str:
+        padding = " " * (widths[place] - _width(text))
+        return padding + text if align_right and place else text + padding
+
     rows = [list(map(one_line, row)) for row in table]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    padded = ([text + " " * (width - _width(text)) for text, width in zip(row, widths, strict=True)] for row in rows)
-    return "\n".join("  ".join(row).rstrip() for row in padded)
+    return "\n".join("  ".join(itertools.starmap(padded, enumerate(row))).rstrip() for row in rows)
 
 
 def as_markdown(table: TextTable) -> str:

@@ -1,38 +1,44 @@
-"""The last row of a run's estimate, in words."""
+"""The last row of a run's estimate or forecast, in words."""
 
 import collections
 import csv
-import math
 from pathlib import Path
+from typing import NamedTuple
 
+from ccdm_runner.report.digits import to_deviation
+from ccdm_runner.report.formats import one_line
 from ccdm_runner.store.files import plain_text
 
-# The digits of a float that mean anything.
-MOST_DIGITS = 15
+
+class LastState(NamedTuple):
+    """Each number has the digits that the deviation calls for."""
+
+    time: str
+    name: str
+    mean: str
+    sd: str
+    q05: str
+    q95: str
 
 
-def last_estimate(path: Path) -> list[str]:
-    """Lines about each state in an `estimate.csv`, or none if it has been edited beyond reading."""
+def last_states(path: Path) -> list[LastState]:
+    """From a table in the form of `estimate.csv`. There are none if it is gone, or has been edited beyond reading."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             (written,) = collections.deque(csv.DictReader(file), maxlen=1)
         row = {plain_text(column): cell for column, cell in written.items() if column}
-        names = [column.removesuffix("_q05") for column in row if column.endswith("_q05")]
-        states = [
-            _state(name, *(float(row[f"{name}_{end}"]) for end in ("mean", "sd", "q05", "q95"))) for name in names
-        ]
-        return [f"estimate at time {row['time']}:", *states]
-    except (KeyError, TypeError, ValueError, csv.Error):
+        return [_state(row, column.removesuffix("_q05")) for column in row if column.endswith("_q05")]
+    except (OSError, KeyError, TypeError, ValueError, csv.Error):
         return []
 
 
-def _state(name: str, mean: float, sd: float, low: float, high: float) -> str:
-    """Each number ends at the second digit of the standard deviation, or at the units if those are finer."""
+def _state(row: dict[str, str], name: str) -> LastState:
+    numbers = [float(row[f"{name}_{end}"]) for end in ("mean", "sd", "q05", "q95")]
+    return LastState(row["time"], name, *(to_deviation(number, numbers[1]) for number in numbers))
 
-    def shown(value: float) -> str:
-        if not (value and 0 < sd < math.inf and math.isfinite(value)):
-            return f"{value:.6g}"
-        first, last = math.floor(math.log10(abs(value))), min(math.floor(math.log10(sd)) - 1, 0)
-        return f"{value:#.{min(max(first - last + 1, 1), MOST_DIGITS)}g}".removesuffix(".")
 
-    return f"  {name}: {shown(mean)} ± {shown(sd)}, 90% interval {shown(low)} to {shown(high)}"
+def last_estimate(path: Path, kind: str = "estimate") -> list[str]:
+    """A heading and a line for each state, or no lines."""
+    states = last_states(path)
+    lines = [f"  {one_line(one.name)}: {one.mean} ± {one.sd}, 90% interval {one.q05} to {one.q95}" for one in states]
+    return [f"{kind} at time {states[0].time}:", *lines] if states else []

@@ -45,9 +45,9 @@ def draw_overview(run: StoredRun, path: Path) -> None:
     if run.is_gridded:
         estimate, predicted = (maps.opened(run.folder / name) for name in GROWING_FIELDS)
         with estimate, predicted:
-            draw_fields(estimate, predicted, _stored(run, "metrics"), title, path)
+            draw_fields(estimate, predicted, stored_table(run, "metrics"), title, path)
     else:
-        draw_series(Tables(*(_stored(run, table.name) for table in fields(Tables))), title, path)
+        draw_series(Tables(*(stored_table(run, table.name) for table in fields(Tables))), title, path)
 
 
 def short_name(model_file: str) -> str:
@@ -141,12 +141,14 @@ def _time_label(table: pd.DataFrame) -> str:
     return table.attrs.get("time_label", "time")
 
 
-def _stored(run: StoredRun, name: str) -> Any:
+def stored_table(run: StoredRun, name: str) -> Any:
     """A table with its times, or None. Without `smooth`, a smoothed.csv is the user's own."""
     if (name == "smoothed" and not run.settings["smooth"]) or (table := run.table(name)) is None:
         return None
-    if "calendar" in run.config["fingerprints"]:
-        return by_cycle(table)
+    return by_cycle(table) if "calendar" in run.config["fingerprints"] else with_dates(table)
+
+
+def with_dates(table: pd.DataFrame) -> pd.DataFrame:
     if not pd.api.types.is_numeric_dtype(table["time"]):
         table["time"] = pd.to_datetime(table["time"], format="ISO8601")
     return table

@@ -11,12 +11,15 @@ from ccdm_runner.inference.verdict import Verdict
 from ccdm_runner.loop.preflight import require_correctable
 from ccdm_runner.loop.problem import Problem
 from ccdm_runner.runs.io.data_files import DataFiles
+from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import describe_run, identity
+from ccdm_runner.runs.posterior import load_posterior
 from ccdm_runner.runs.problem import build_problem
 from ccdm_runner.runs.settings import Settings
-from ccdm_runner.store.files import write_records, write_text
+from ccdm_runner.store.check_folder import CHECK_CONFIG, CHECK_FIGURE, CHECK_TABLE, CHECK_TEXT
+from ccdm_runner.store.files import write_records, write_text, write_yaml
 from ccdm_runner.store.placing import placing
-from ccdm_runner.store.run_folder import CONFIG, open_run
+from ccdm_runner.store.run_folder import CONFIG, READING, open_run, stamps
 
 
 def problem_to_check(settings: Settings, data: DataFiles) -> Problem:
@@ -43,12 +46,36 @@ def other_run_in(out: Path, settings: Settings) -> list[str]:
     return [f"The run in {out} has other settings. To check that one, give config={stored.folder / CONFIG}"]
 
 
-def write_check(folder: Path, settings: Settings, problem: Problem, verdict: Verdict) -> list[str]:
+def about_posterior(settings: Settings) -> list[str]:
+    return [f"The check is at the medians of the draws in {settings.posterior}."] if settings.posterior else []
+
+
+def with_posterior_warnings(verdict: Verdict, settings: Settings, problem: Problem) -> Verdict:
+    """A run over the draws would give these warnings too."""
+    if not settings.posterior:
+        return verdict
+    return dataclasses.replace(
+        verdict, warnings=load_posterior(settings.posterior).warnings(settings, problem) + verdict.warnings
+    )
+
+
+def write_check(folder: Path, settings: Settings, problem: Problem, verdict: Verdict, reading: list[str]) -> list[str]:
     """Returns the names that the files got."""
     record = describe_run(settings, len(problem.state_names), {}) | verdict.numbers()
     with placing(folder) as (scratch, names):
-        write_text(scratch / "check.txt", f"{verdict}\n")
-        write_records(scratch / "check.csv", [record])
+        write_text(scratch / CHECK_TEXT, f"{verdict}\n")
+        write_records(scratch / CHECK_TABLE, [record])
+        write_yaml(
+            scratch / CHECK_CONFIG, stamps(_fingerprints(settings, problem)) | {READING: reading} | settings.as_dict()
+        )
         if settings.plots:
-            verdict.plot(scratch / "check.png")
+            verdict.plot(scratch / CHECK_FIGURE)
     return list(names.values())
+
+
+def _fingerprints(settings: Settings, problem: Problem) -> dict[str, str]:
+    """By these, a report tells whether the check is of the run that lies beside it."""
+    found = {"model": load_model(Path(settings.model)).fingerprint} if settings.model else {}
+    return found | (
+        {"data": problem.series.digest(len(problem.clock.times))} if settings.data and problem.series else {}
+    )

@@ -50,6 +50,7 @@ def identity(settings: Mapping[str, Any]) -> str:
 def label(settings: Settings, names: Mapping[str, str] | None = None) -> str:
     """A readable folder name that no other settings share. Its last eight characters may differ between releases."""
     described = describe_run(settings, None, names or {})
-    subject = "_".join(filter(None, [described["system"], settings.series_label]))
+    scenario = (names or {}).get(str(settings.inputs)) if settings.posterior else None
+    subject = "_".join(filter(None, [described["system"], settings.series_label, scenario and Path(scenario).stem]))
     words = f"{subject[-LONGEST_SYSTEM:]}_{described['filter']}_N{settings.N}_seed{settings.seed}"
     return re.sub(r"[^\w-]", "-", words).strip("-") + f"_{identity(settings.as_dict())[:8]}"

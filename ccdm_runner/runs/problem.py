@@ -16,6 +16,7 @@ from ccdm_runner.model.definition import Model, restarts, state_names
 from ccdm_runner.model.inputs.preparation import GivenInputs
 from ccdm_runner.runs.io.data_files import DataFiles
 from ccdm_runner.runs.model_file.loading import load_model
+from ccdm_runner.runs.posterior import load_posterior
 from ccdm_runner.runs.reference import reference_numbers, require_reference_fits
 from ccdm_runner.runs.settings import Settings
 from ccdm_runner.support import catalogue
@@ -25,7 +26,10 @@ from ccdm_runner.systems.twin import Design, Twin, built_in_twin, samples_only
 
 
 def build_problem(settings: Settings, series: Series | None = None, inputs: GivenInputs | None = None) -> Problem:
-    """Also checks it, quickly: no member is simulated. `series` is None in a twin experiment."""
+    """Also checks it, quickly: no member is simulated. `series` is None in a twin experiment.
+
+    With a `posterior`, the problem's parameters are the medians of its draws.
+    """
     return _built_in(settings) if settings.model is None else _users_own(settings, Path(settings.model), series, inputs)
 
 
@@ -34,7 +38,7 @@ def check_plan(plan: Sequence[Settings], data: DataFiles, try_models: bool) -> N
     untried = {settings.model for settings in plan if settings.model and try_models}
     for settings in {repr(settings.as_dict() | {"seed": 0}): settings for settings in plan}.values():
         problem = build_problem(settings, data.series(settings), data.inputs(settings))
-        if settings.smooth:
+        if settings.smooth and not settings.posterior:
             preflight.require_correctable(problem.model, "Smoothing")
         # Live members may crash, so they are tried where they will live, at the start of the run.
         if settings.model in untried and restarts(problem.model):
@@ -60,15 +64,18 @@ def _built_in(settings: Settings) -> Problem:
         raise InputError(f"twin.start_mean has {len(design.start_mean)} numbers, but d={d}.")
     require_reference_fits(settings)
     p = len(sensor.sites(d))
-    _require_room(settings, Size(settings.N, settings.K, d, p, has_coordinates=not design.samples_only))
+    size = Size(settings.N, settings.K, d, p, has_coordinates=not design.samples_only)
+    _require_room(settings, size)
 
     twin = built_in_twin(system, sensor, design, d, settings.seed)
     model = samples_only(twin.model) if design.samples_only else twin.model
     require_offered(settings.built_filter, model)
+    clock = Clock(twin.times(settings.K))
+    _require_room(settings, size, clock)
     return Problem(
         _loop(settings, model),
         settings.N,
-        Clock(twin.times(settings.K)),
+        clock,
         state_names(model, d),
         default_names(p),
         simulated_rows=functools.partial(twin.rows, settings.K),
@@ -86,14 +93,16 @@ def _observations_for(system: str) -> list[str]:
 def _users_own(settings: Settings, path: Path, series: Series | None, given: GivenInputs | None) -> Problem:
     model = load_model(path).model
     clock = series.clock if series else _twin_clock(settings, model, given)
+    draws = load_posterior(settings.posterior).draws if settings.posterior else None
     try:
-        problem = set_up(
-            _loop(settings, model), settings.N, clock, series, given, settings.parameters, settings.burn_in
-        )
+        fixed = settings.fixed_parameters
+        parameters = draws.medians(model, fixed) | fixed if draws else settings.parameters
+        problem = set_up(_loop(settings, model), settings.N, clock, series, given, parameters, settings.burn_in)
     except InputError as error:
-        files = f"model={path}" + (f", data={settings.data}" if settings.data else "")
+        named = {"model": path, "data": settings.data, "posterior": settings.posterior}
+        files = ", ".join(f"{key}={file}" for key, file in named.items() if file)
         raise InputError(f"{error}\n({files})") from None
-    _require_room(settings, problem.size, is_gridded=bool(problem.layout))
+    _require_room(settings, problem.size, clock, is_gridded=bool(problem.layout))
     if series:
         return problem
     assert settings.K
@@ -124,13 +133,14 @@ def _loop(settings: Settings, model: Model) -> Loop:
 
 def outputs_of(settings: Settings, is_gridded: bool) -> Outputs:
     """The estimates of a gridded model go to a file in each cycle, and none is kept."""
-    return Outputs(
-        settings.forecast, settings.smooth, settings.ensembles, settings.records_estimates and not is_gridded
-    )
+    estimates = settings.records_estimates and not is_gridded
+    return Outputs(settings.forecast, settings.smooth, settings.ensembles, estimates, settings.forecast_to)
 
 
-def _require_room(settings: Settings, size: Size, is_gridded: bool = False) -> None:
+def _require_room(settings: Settings, size: Size, clock: Clock | None = None, is_gridded: bool = False) -> None:
+    """Without a clock, the steps up to `forecast_to` are left out."""
     outputs = outputs_of(settings, is_gridded)
+    outputs = outputs.with_steps_counted(clock) if clock else outputs
     # The estimates are copied once, to be written as tables.
     copies = 5 * (size.d + size.p) * (size.cycles * outputs.estimates + outputs.forecast)
     require_room(settings.built_filter, size, outputs, copies + reference_numbers(settings))

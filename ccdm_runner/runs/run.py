@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,7 @@ from ccdm_runner.data.grids.grid import Grid
 from ccdm_runner.data.series import Series
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.estimation import Estimation, estimate
+from ccdm_runner.fitting.states.over_draws import PooledRun, run_over_draws
 from ccdm_runner.inference.saving import load_progress
 from ccdm_runner.loop.collectors import distance_to
 from ccdm_runner.loop.driver import RunState
@@ -23,11 +25,13 @@ from ccdm_runner.loop.summary import summarise
 from ccdm_runner.model.definition import restarts
 from ccdm_runner.model.inputs import usage
 from ccdm_runner.model.inputs.preparation import GivenInputs
-from ccdm_runner.runs.folder.resume import Checkpointer
+from ccdm_runner.runs.folder.draws_checkpoint import load_finished, save_finished
+from ccdm_runner.runs.folder.resume import Checkpointer, Pacer
 from ccdm_runner.runs.io import field_results
 from ccdm_runner.runs.io.tables import write_tables
 from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import describe_run, parameter_columns
+from ccdm_runner.runs.posterior import GivenPosterior, load_posterior
 from ccdm_runner.runs.problem import build_problem, outputs_of
 from ccdm_runner.runs.reference import load_reference
 from ccdm_runner.runs.settings import Settings
@@ -37,9 +41,11 @@ from ccdm_runner.store.files import Damaged, write_records, write_yaml
 from ccdm_runner.store.run_folder import (
     CHECKPOINT,
     CONFIG,
+    DRAWS_CHECKPOINT,
     FIELD_FILES,
     GROWING_FIELDS,
     MESSAGES,
+    READING,
     RESULT_FILES,
     SMOOTHER_ARCHIVE,
     SUMMARY,
@@ -59,6 +65,12 @@ class Run:
     #: Short names that tell a sweep's models and data files apart, by their paths.
     names: Mapping[str, str] = field(default_factory=dict)
     inputs: GivenInputs | None = None
+    #: What the command said of the files that it read. A sweep stores that once, and not with each run.
+    reading: Sequence[str] = ()
+
+    @property
+    def posterior(self) -> GivenPosterior | None:
+        return load_posterior(self.settings.posterior) if self.settings.posterior else None
 
     @property
     def grid(self) -> Grid | None:
@@ -139,7 +151,9 @@ def _config(run: Run, resumed: RunState | None) -> dict[str, Any]:
         found["calendar"] = timed.clock.calendar
     if run.inputs:
         found["inputs"] = usage.digest(run.inputs.rows, run.inputs.clock)
-    return stamps(found) | settings.as_dict()
+    if posterior := run.posterior:
+        found["posterior"] = posterior.draws.digest
+    return stamps(found) | ({READING: list(run.reading)} if run.reading else {}) | settings.as_dict()
 
 
 def _method_versions(run: Run, resumed: RunState | None) -> str:
@@ -156,17 +170,50 @@ def _execute(run: Run, resumed: RunState | None, executor: Executor | None, show
     problem = dataclasses.replace(problem, loop=dataclasses.replace(problem.loop, executor=executor))
     if settings.system:
         warm_up(settings, problem)
-    estimation = _estimated(run, problem, resumed, show_progress)
+    if posterior := run.posterior:
+        estimation, draws = _pooled(run, problem, posterior, show_progress)
+        parameters: Mapping[str, Any] = settings.fixed_parameters
+        pooling = {"parameter_draws": draws}
+    else:
+        estimation = _estimated(run, problem, resumed, show_progress)
+        parameters, pooling = problem.parameters, {}
     filtered, smoothed, _ = estimation
     write_tables(run.folder, settings, problem, estimation)
     scores = summarise(filtered.history, settings.burn_in, filtered.status == "ok")
     scores |= smoothing.scores(smoothed, settings.burn_in)
     ending = {"seconds": filtered.seconds, "status": estimation.last.status}
-    summary = parameter_columns(problem.parameters) | scores | ending
+    summary = parameter_columns(parameters) | scores | ending | pooling
     _finish(run, len(problem.state_names), summary, _messages(run, problem, estimation))
+    (run.folder / DRAWS_CHECKPOINT).unlink(missing_ok=True)
     if not _keeps_checkpoint(settings, filtered):
         (run.folder / CHECKPOINT).unlink(missing_ok=True)
         (run.folder / SMOOTHER_ARCHIVE).unlink(missing_ok=True)
+
+
+def draws_fingerprint(run: Run) -> str:
+    """Of all that the members at a draw depend on. They reach to the forecast's end, so the outputs count too."""
+    return fingerprints.of_value([_config(run, None)["fingerprints"], run.settings.as_dict()])
+
+
+def _pooled(run: Run, problem: Problem, posterior: GivenPosterior, show_progress: bool) -> PooledRun:
+    """Saves the finished draws now and then, and whenever it is stopped."""
+    path, fingerprint, pacer = run.folder / DRAWS_CHECKPOINT, draws_fingerprint(run), Pacer()
+    finished, outputs = load_finished(path, fingerprint), outputs_of(run.settings, is_gridded=False)
+    save = functools.partial(save_finished, path, finished, fingerprint)
+    fixed = run.settings.fixed_parameters
+    try:
+        return run_over_draws(
+            problem, posterior.draws, fixed, outputs, show_progress, finished, lambda: pacer.if_due(save)
+        )
+    except KeyboardInterrupt:
+        save()
+        raise
+    except ModelError:
+        # A draw that failed is to be tried again, since the cause may have passed.
+        for key in [key for key, chunk in finished.items() if any(isinstance(draw, str) for draw in chunk.draws)]:
+            del finished[key]
+        save()
+        raise
 
 
 def _estimated(run: Run, problem: Problem, resumed: RunState | None, show_progress: bool) -> Estimation:
@@ -210,7 +257,8 @@ def _keeps_checkpoint(settings: Settings, filtered: RunState) -> bool:
 
 def _messages(run: Run, problem: Problem, estimation: Estimation) -> list[str]:
     filtered, smoothed, future = estimation
-    messages = (run.inputs.warnings if run.inputs else []) + problem.warnings + filtered.warnings(problem.clock)
+    messages = posterior.warnings(run.settings, problem) if (posterior := run.posterior) else []
+    messages += (run.inputs.warnings if run.inputs else []) + problem.warnings + filtered.warnings(problem.clock)
     if run.settings.model and (unfit := load_model(Path(run.settings.model)).unfit_grid):
         messages.append(f"state_grid was taken for a variable of the model's own, and not used. {unfit}")
     messages += smoothed.warnings if smoothed else []

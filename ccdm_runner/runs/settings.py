@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ccdm_runner.data.horizon import require_one_horizon
 from ccdm_runner.data.options import READ_KEYS
 from ccdm_runner.data.series import TIME_UNITS
 from ccdm_runner.errors import InputError
@@ -19,9 +20,9 @@ if TYPE_CHECKING:
     from ccdm_runner.filters.protocol import Filter
 
 #: These choose what is written, and change no cycle's numbers.
-OUTPUT_KEYS = ("forecast", "plots", "estimate", "ensembles", "smooth")
-#: These say where to find the model and data and how to read them. What is found has a fingerprint.
-SOURCE_KEYS = ("model", "data", *READ_KEYS, "inputs", "input_options")
+OUTPUT_KEYS = ("forecast", "plots", "estimate", "ensembles", "smooth", "forecast_to")
+#: These say where to find the model, the data and the draws, and how to read them. What is found has a fingerprint.
+SOURCE_KEYS = ("model", "data", *READ_KEYS, "inputs", "input_options", "posterior")
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ class Settings:
     by: str | None = None
     # The keys that the third release lacks.
     shortcuts: bool = True
+    posterior: str | None = None
+    forecast_to: float | str | None = None
 
     def __post_init__(self) -> None:
         for key, minimum in {"N": 2, "seed": 0, "burn_in": 0, "forecast": 0, "reference_size": 100}.items():
@@ -81,7 +84,7 @@ class Settings:
         require_choice("reference", self.reference, ("sir", "converged", "none"))
         require_integer("threads", self.threads, 1)
         require_choice("time_unit", self.time_unit, TIME_UNITS)
-        for key in ("model", "data", "inputs"):
+        for key in ("model", "data", "inputs", "posterior"):
             _require_unicode(key, getattr(self, key) or "")
         if not isinstance(self.input_options, dict) or (self.input_options and not self.inputs):
             raise InputError("input_options say how to read inputs=FILE, one at a time, as in input_options.time=date.")
@@ -95,6 +98,7 @@ class Settings:
         _ = self.built_filter  # which checks the filter's settings
         if self.by is not None and self.data is None:
             raise InputError("by is a column of the data, so it needs data=FILE.")
+        require_one_horizon(self.forecast, self.forecast_to)
         if self.data is None:
             require_integer("K", self.K, 1)
         if self.model is None:
@@ -116,6 +120,14 @@ class Settings:
     def series_label(self) -> str | None:
         """Of a run of one series of several."""
         return (self.where or {}).get(self.by) if self.by else None
+
+    @property
+    def fixed_parameters(self) -> dict[str, float]:
+        return {name: value for name, value in self.parameters.items() if value is not None}
+
+    @property
+    def has_forecast(self) -> bool:
+        return bool(self.forecast) or self.forecast_to is not None
 
     @property
     def writes_estimates(self) -> bool:

@@ -25,13 +25,22 @@ class StoredFit(NamedTuple):
         return self.content.get("summary")
 
     @property
+    def contradicts_data(self) -> bool:
+        """Whether its residuals were tested, and failed. Earlier releases did not test them."""
+        return (self.summary or {}).get("fits_data") is False
+
+    @property
     def files(self) -> list[str]:
         """The results, under the names that they got."""
         return self.content.get("files", [])
 
     @property
     def messages(self) -> list[str]:
-        return read_messages(self.path_of(MESSAGES)) if self.path_of(MESSAGES).name in self.files else []
+        return read_messages(self.path_of(MESSAGES)) if self.has(MESSAGES) else []
+
+    def has(self, usual: str) -> bool:
+        """Whether the fit wrote this result, and it is still there."""
+        return self.path_of(usual).name in self.files and self.path_of(usual).is_file()
 
     def path_of(self, usual: str) -> Path:
         """Where a result is. It has a number, as in draws-2.csv, if a user's file had its usual name."""

@@ -50,6 +50,13 @@ def remove_placed(folder: Path, names: Iterable[str]) -> None:
             path.unlink()
 
 
+def placed_path(folder: Path, usual: str) -> Path:
+    """The file that `placing` last wrote under this name or a numbered one. Without a record, the usual one."""
+    manifest = read_manifest(folder)
+    ours = [path for path in itertools.islice(_candidates(folder / usual), len(manifest) + 1) if path.name in manifest]
+    return max(filter(Path.is_file, ours), key=lambda path: path.stat().st_mtime_ns, default=folder / usual)
+
+
 def read_manifest(folder: Path) -> dict[str, list[str]]:
     with contextlib.suppress(OSError, ValueError):
         manifest = json.loads((folder / MANIFEST).read_bytes())

@@ -3,7 +3,7 @@
 import csv
 import functools
 from codecs import BOM_UTF8
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +26,8 @@ SUMMARY = "summary.csv"
 CHECKPOINT = "checkpoint.npz"
 #: What the smoother needs of each cycle. It is kept along with the checkpoint.
 SMOOTHER_ARCHIVE = "smoother.bin"
+#: In place of those two, while a run over draws of the parameters is unfinished.
+DRAWS_CHECKPOINT = "draws_checkpoint.npz"
 MESSAGES = "messages.txt"
 OVERVIEW = "overview.png"
 ENSEMBLES = "ensembles.npz"
@@ -35,13 +37,17 @@ LOCK, RUNNING = ".lock", ".running"
 TABLES = ("metrics", "steps", "estimate", "smoothed", "predicted", "forecast", "forecast_predicted", "ranks")
 RESULT_FILES = (SUMMARY, MESSAGES, OVERVIEW, ENSEMBLES, *(f"{table}.csv" for table in TABLES))
 FORECASTS = ("forecast.csv", "forecast_predicted.csv")
-RUN_FILES = (*RESULT_FILES, CHECKPOINT, SMOOTHER_ARCHIVE, CONFIG)
+RUN_FILES = (*RESULT_FILES, CHECKPOINT, SMOOTHER_ARCHIVE, DRAWS_CHECKPOINT, CONFIG)
 #: With a `state_grid` these take the place of the tables. Beside any other run, such files are the user's.
 GROWING_FIELDS, SMOOTHED_FIELDS = ("estimate.nc", "predicted.nc"), "smoothed.nc"
 FORECAST_FIELDS = ("forecast.nc", "forecast_predicted.nc")
 FIELD_FILES = (*GROWING_FIELDS, SMOOTHED_FIELDS, *FORECAST_FIELDS)
 #: The keys of config.yaml that describe the run but are not settings.
 STAMPS = ("format_version", "version", "fingerprints")
+#: What the command said of the files that it read. Earlier releases did not store it.
+READING = "reading"
+#: Of a sweep: the words of a command that makes its runs, and the folder from which its paths count.
+COMMAND, WORKING_FOLDER = "command", "working_folder"
 #: Every release's config.yaml has these, so one without them was cut short. The last is its last line in format 1.
 ALWAYS_IN_CONFIG = (*STAMPS, "filter", "ensembles")
 #: How each of our YAML files begins, and what a crash may leave in place of its text.
@@ -58,7 +64,7 @@ class StoredRun:
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """With the defaults of the keys that are newer than the run."""
-        return with_defaults({key: value for key, value in self.config.items() if key not in STAMPS})
+        return with_defaults(settings_in(self.config))
 
     @property
     def method_version(self) -> str:
@@ -121,7 +127,7 @@ class StoredRun:
             "ranks.csv": not config["data"],
             ENSEMBLES: config["ensembles"],
             "smoothed.csv": self.settings["smooth"] and (config["estimate"] or config["plots"] or config["data"]),
-            **dict.fromkeys(FORECASTS, config["forecast"]),
+            **dict.fromkeys(FORECASTS, config["forecast"] or self.settings["forecast_to"] is not None),
             **dict.fromkeys(("estimate.csv", "predicted.csv", OVERVIEW), config["estimate"] or config["plots"]),
         }
         return [name for name in RESULT_FILES if wanted.get(name, True)]
@@ -136,6 +142,11 @@ class StoredRun:
 def stamps(fingerprints: dict[str, Any]) -> dict[str, Any]:
     """The `STAMPS`, with which the settings of a run or a fit are stored."""
     return dict(zip(STAMPS, (FORMAT_VERSION, ccdm_runner.__version__, fingerprints), strict=True))
+
+
+def settings_in(config: Mapping[str, Any]) -> dict[str, Any]:
+    """What a config.yaml holds apart from its description of the run."""
+    return {key: value for key, value in config.items() if key not in (*STAMPS, READING)}
 
 
 def write_messages(path: Path, messages: Sequence[str]) -> None:
@@ -207,9 +218,14 @@ def open_run(folder: Path) -> StoredRun | None:
     return StoredRun(folder, config, rows[0] if whole else None)
 
 
+def sweep_description(folder: Path) -> dict[str, Any]:
+    """The content of sweep.yaml. It is empty if the folder holds no sweep."""
+    return read_versioned(folder / SWEEP, ("runs",)) if (folder / SWEEP).is_file() else {}
+
+
 def planned_labels(folder: Path) -> list[str]:
     """The sub-folders that the sweep in `folder` is meant to have."""
-    return read_versioned(folder / SWEEP, ("runs",))["runs"] if (folder / SWEEP).is_file() else []
+    return sweep_description(folder).get("runs", [])
 
 
 def remove_files(folder: Path, names: tuple[str, ...]) -> None:

@@ -19,7 +19,7 @@ from ccdm_runner.cli.hydra.sources import ALL_GROUPS, Sources
 from ccdm_runner.cli.text_values import as_typed
 from ccdm_runner.errors import InputError
 from ccdm_runner.store.defaults import with_defaults
-from ccdm_runner.store.run_folder import STAMPS, read_versioned
+from ccdm_runner.store.run_folder import read_versioned, settings_in
 from ccdm_runner.support import catalogue
 from ccdm_runner.support.catalogue import NUMBER_GROUPS
 from ccdm_runner.support.dotted import flattened
@@ -50,6 +50,7 @@ def expand(values: Mapping[str, list[Any]], sources: Sources) -> list[tuple[Choi
             config = _reopened(sources, groups)
         else:
             config = copy.deepcopy(_composed(tuple(groups.items()), sources, has_own_model(choice)))
+            config |= _inherited(choice, sources)
         known |= {key for key, _ in flattened(config)}
         # In a sweep over filters, a setting applies to those that have it.
         used |= {key for key in choice if key not in assigned or _assign(config, key, assigned[key])}
@@ -71,7 +72,18 @@ def _combinations(values: Mapping[str, list[Any]]) -> Iterator[Choice]:
 
 
 def has_own_model(choice: Choice) -> bool:
-    return isinstance(choice.get("model"), str)
+    return any(isinstance(choice.get(key), str) for key in ("model", "posterior"))
+
+
+def _inherited(choice: Choice, sources: Sources) -> Config:
+    """The settings of the fit that `posterior` names, but for the groups and the keys of a file that the user chose."""
+    if not isinstance(path := choice.get("posterior"), str):
+        return {}
+    from ccdm_runner.runs.posterior import inherited_settings
+
+    written = sources.hand_written
+    chosen = {*(choice.keys() & {"filter", "N"}), *(written.settings if written else ())}
+    return {key: value for key, value in inherited_settings(path).items() if key not in chosen}
 
 
 def split_groups(choice: Choice, options: Mapping[str, list[str]]) -> tuple[dict[str, str], Choice]:
@@ -165,7 +177,7 @@ def _reopened(sources: Sources, groups: dict[str, str]) -> Config:
         raise InputError(f"{min(fixed)}= cannot be changed in a stored configuration. Leave out config=.")
     path = sources.stored
     assert path
-    settings = {key: value for key, value in read_versioned(path).items() if key not in STAMPS}
+    settings = settings_in(read_versioned(path))
     defaults = copy.deepcopy(_composed(tuple(groups.items()), sources, False))
     for key in settings:
         require_choice(f"{path}: key", key, defaults)

@@ -83,7 +83,13 @@ def find_sources(flags: Mapping[str, str], config: str | None) -> Sources:
         return Sources(config_dir=config_dir)
 
     from ccdm_runner.cli.hydra.user_config import read_hand_written
+    from ccdm_runner.store.fit_folder import FIT
+    from ccdm_runner.store.run_folder import is_versioned
 
+    if is_versioned(file.parent / FIT) and (
+        file.name == FIT or (config and Path(config).is_dir() and not file.exists())
+    ):
+        raise InputError(f"{file.parent} holds a fit. To use its settings and its draws, give posterior={file.parent}")
     hand_written = read_hand_written(file, config_path or config_dir or file.parent)
     if hand_written:
         return Sources(config_path, config_dir, hand_written=hand_written)

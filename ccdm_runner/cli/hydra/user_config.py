@@ -68,7 +68,7 @@ def read_hand_written(path: Path, root: Path) -> HandWritten | None:
     early = {group: option for group, option in _choices(listed).items() if group in ("filter", "hydra/launcher")}
     listed = [entry for entry in listed if "hydra/launcher" not in _choices([entry])]
     early |= {key: option for key in catalogue.GROUPS if (option := _option(key, settings.get(key)))}
-    early |= {key: settings[key] for key in ("model", "data") if settings.get(key)}
+    early |= {key: settings[key] for key in ("model", "data", "posterior") if settings.get(key)}
     settings = {key: value for key, value in settings.items() if key not in early or isinstance(value, dict)}
     words = [
         f"{key}={as_typed(value)}" for key, value in (early | own).items() if f"hydra.sweeper.params.{key}" not in swept

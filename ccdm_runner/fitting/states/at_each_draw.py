@@ -52,22 +52,26 @@ class Chunk(NamedTuple):
     draws: list[Members | str]
     #: How often one member was moved over one interval.
     simulations: int
+    #: Whether any single path took random numbers.
+    is_random: bool = False
 
 
 def of_paths(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
     """Where the parameters fix the path, which is then its own smoothed one. `stored` (m, K, d) need no run."""
-    series, stack, simulations = _with_forecast(sets.series, wanted), sets.stack(), 0
+    series, stack, simulations, is_random = with_forecast(sets.series, wanted), sets.stack(), 0, False
     if stored is None:
-        states, simulations = (paths := simulated(sets, stack, series.times)).states, int(paths.simulations.sum())
-    elif wanted.forecast:
+        paths = simulated(sets, stack, series.times)
+        states, simulations, is_random = paths.states, int(paths.simulations.sum()), paths.is_random
+    elif wanted.has_forecast:
         start = float(sets.series.times[-1]), stored[:, -1]
-        later = simulated(sets, stack, series.times[-wanted.forecast :], start)
+        later = simulated(sets, stack, series.times[stored.shape[1] :], start)
         states, simulations = np.concatenate([stored, later.states], axis=1), int(later.simulations.sum())
     else:
         states = stored
     predicted = _predicted_along(sets, series, stack, states, kept)
     draws = zip(states[:, :, None], predicted, strict=True)
-    return Chunk([stack.failures.get(index) or Members(*draw) for index, draw in enumerate(draws)], simulations)
+    members = [stack.failures.get(index) or Members(*draw) for index, draw in enumerate(draws)]
+    return Chunk(members, simulations, bool(is_random))
 
 
 def _predicted_along(sets: ParameterSets, series: FittedSeries, stack: Stack, paths: Array, kept: int) -> Array:
@@ -87,7 +91,7 @@ def _predicted_along(sets: ParameterSets, series: FittedSeries, stack: Stack, pa
 
 
 def of_kalman(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
-    series, rng = _with_forecast(sets.series, wanted), generator(sets.seed, Stream.FIT, 0)
+    series, rng = with_forecast(sets.series, wanted), generator(sets.seed, Stream.FIT, 0)
     bounds = limits(series.model, series.d)
 
     def drawn(distribution: Gaussians) -> Array:
@@ -120,7 +124,7 @@ def of_particles(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
             after = drawn(cycle.state.members, cycle.state.memory.get(WEIGHTS), not len(cycle.observation.values))
             keep(after, drawn(cycle.forecast.members, cycle.forecast_weights, True), cycle.time)
 
-        extended = dataclasses.replace(sets, series=_with_forecast(sets.series, wanted))
+        extended = dataclasses.replace(sets, series=with_forecast(sets.series, wanted))
         terms = particle.stacked(extended, watcher=watch, stack=stack)
         stack.end(terms.needs_fallback)
         return int(terms.simulations.sum())
@@ -150,7 +154,7 @@ def _side_by_side(sets: ParameterSets, kept: int, wanted: Outputs, rng: Generato
 def of_filter(sets: ParameterSets, kept: int, wanted: Outputs) -> Chunk:
     if sets.estimator.method != "filter":
         sets = sets.using(n=min(sets.estimator.n, MOST_MEMBERS))
-    steps = sets.series.intervals(len(sets.series.times)) + wanted.forecast
+    steps = sets.series.intervals(len(sets.series.times)) + len(wanted.forecast_times(sets.series.problem.clock))
     draws = [_filtered(sets.problem_at(index), kept, wanted) for index in range(len(sets))]
     return Chunk(draws, len(sets) * sets.estimator.n * steps)
 
@@ -164,7 +168,7 @@ def _filtered(problem: Problem, kept: int, wanted: Outputs) -> Members | str:
         chosen = rng.choice(problem.n, kept, replace=False)
         return {"members": cycle.members[chosen], "predicted": predicted[chosen]}
 
-    outputs = Outputs(wanted.forecast, wanted.smooth, ensembles=True, estimates=False)
+    outputs = wanted._replace(ensembles=True, estimates=False)
     try:
         with np.errstate(all="ignore"):
             recorded = [collectors.ensemble_metrics, keep]
@@ -182,14 +186,15 @@ def _filtered(problem: Problem, kept: int, wanted: Outputs) -> Members | str:
     return Members(states, predicted, smoothed.history.columns["members_after"][:, :kept].copy(), (*smoothed.warnings,))
 
 
-def _with_forecast(series: FittedSeries, wanted: Outputs) -> FittedSeries:
+def with_forecast(series: FittedSeries, wanted: Outputs) -> FittedSeries:
     """With the forecast's times as rows that have no values."""
-    if not wanted.forecast:
+    if not wanted.has_forecast:
         return series
     problem = series.problem
     assert problem.series
-    clock = dataclasses.replace(problem.clock, times=np.append(series.times, problem.clock.beyond(wanted.forecast)))
-    values = np.vstack([series.values, np.full((wanted.forecast, series.p), np.nan)])
+    later = wanted.forecast_times(problem.clock)
+    clock = dataclasses.replace(problem.clock, times=np.append(series.times, later))
+    values = np.vstack([series.values, np.full((len(later), series.p), np.nan)])
     data = dataclasses.replace(problem.series, clock=clock, values=values)
     return FittedSeries(dataclasses.replace(problem, clock=clock, series=data))
 

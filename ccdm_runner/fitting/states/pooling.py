@@ -59,35 +59,46 @@ def pooled_states(
 ) -> States:
     likelihood, estimator, parts = case.likelihood, target.estimator, case.parts
     is_single, size = estimator.method == "single", likelihood.chunk_size(estimator)
-    count, kept = (SINGLE_DRAWS, SINGLE_KEPT) if is_single else (DRAWS, min(KEPT, estimator.n))
+    count = SINGLE_DRAWS if is_single else DRAWS
     rng = generator(case.problem.loop.seed, Stream.FIT, 2)
-    values = target.values(points := sample.points[_spread_out(sample, min(count, math.ceil(sample.ess)), rng)])
+    values = target.values(points := sample.points[spread_out(sample, min(count, math.ceil(sample.ess)), rng)])
     stored = _stored_paths(case, target, points, wanted) if is_single else None
     if runs_again := is_single and stored is None:
-        affordable = len(values) if target.shares_calls else max(FEWEST_DRAWS, round(SHARE_OF_RUNS * target.count))
+        affordable = len(values) if target.shares_calls else affordable_draws(target.count)
         # No budget was reserved to simulate again the paths that we expected to be stored.
         count = min(len(values), affordable, target.runs_left or FEWEST_DRAWS)
-        values = target.values(sample.points[_spread_out(sample, count, rng)])
-    size = len(values) if stored is not None and not wanted.forecast else size
+        values = target.values(sample.points[spread_out(sample, count, rng)])
+    size = len(values) if stored is not None and not wanted.has_forecast else size
     chunks = [slice(first, first + size) for first in range(0, len(values), size)]
 
     estimations, simulations = [], 0
     for index, sets in enumerate(likelihood.parameter_sets(values, estimator, rng.integers(2**31, size=len(values)))):
-        _, rows, d, p, _ = sets.series.problem.size
-        numbers = len(sets) * (rows + wanted.forecast) * (p + d * (1 + wanted.smooth))
-        own_kept, stage = max(1, min(kept, MOST_NUMBERS // numbers)), f"states of series {index + 1} of {len(parts)}"
-        tasks = [(sets[chunk], stored[index][chunk] if stored else None, own_kept, wanted) for chunk in chunks]
+        kept, stage = kept_members(sets, wanted), f"states of series {index + 1} of {len(parts)}"
+        tasks = [(sets[chunk], stored[index][chunk] if stored else None, kept, wanted) for chunk in chunks]
         tell(stage if len(parts) > 1 else "states")
-        found = map_tasks(lambda task: _members(*task), tasks, executor, chunks=CHUNKS)
+        found = map_tasks(lambda task: members_at(*task), tasks, executor, chunks=CHUNKS)
         draws = [draw for chunk in found for draw in chunk.draws]
         simulations += sum(chunk.simulations for chunk in found)
-        estimations.append(_pooled(parts[index], *_usable(sets, draws, audits=index == 0), wanted))
+        estimations.append(pooled(parts[index], *usable_draws(sets, draws, audits=index == 0), wanted))
     return States(estimations, simulations, runs_again * len(values))
+
+
+def affordable_draws(runs: int) -> int:
+    """How many paths may be simulated again after a fit of so many runs, if runs may be expensive."""
+    return max(FEWEST_DRAWS, round(SHARE_OF_RUNS * runs))
+
+
+def kept_members(sets: ParameterSets, wanted: Outputs) -> int:
+    """How many members to keep of each set."""
+    problem, estimator = sets.series.problem, sets.estimator
+    _, rows, d, p, _ = problem.size
+    numbers = len(sets) * (rows + len(wanted.forecast_times(problem.clock))) * (p + d * (1 + wanted.smooth))
+    return max(1, min(SINGLE_KEPT if estimator.method == "single" else min(KEPT, estimator.n), MOST_NUMBERS // numbers))
 
 
 def _can_continue(case: Case, wanted: Outputs) -> bool:
     """Only a `step` can go on from a stored path."""
-    return not wanted.forecast or restarts(case.problem.model)
+    return not wanted.has_forecast or restarts(case.problem.model)
 
 
 def _stored_paths(case: Case, target: Target, points: Array, wanted: Outputs) -> list[Array] | None:
@@ -99,7 +110,7 @@ def _stored_paths(case: Case, target: Target, points: Array, wanted: Outputs) ->
 
 
 @np.errstate(all="ignore")
-def _members(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
+def members_at(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outputs) -> Chunk:
     method = sets.estimator.method
     if method == "single":
         return at_each_draw.of_paths(sets, stored, kept, wanted)
@@ -112,7 +123,7 @@ def _members(sets: ParameterSets, stored: Array | None, kept: int, wanted: Outpu
     return at_each_draw.of_filter(sets, kept, wanted)
 
 
-def _usable(sets: ParameterSets, draws: list[Members | str], audits: bool) -> tuple[list[Members], list[str]]:
+def usable_draws(sets: ParameterSets, draws: list[Members | str], audits: bool) -> tuple[list[Members], list[str]]:
     """The draws that did not fail, and warnings."""
     usable = {index: draw for index, draw in enumerate(draws) if not isinstance(draw, str)}
     failures = [draw for draw in draws if isinstance(draw, str)]
@@ -126,7 +137,7 @@ def _usable(sets: ParameterSets, draws: list[Members | str], audits: bool) -> tu
     return list(usable.values()), warnings
 
 
-def _spread_out(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+def spread_out(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     """Of several sets of draws, the one whose means and variances are nearest to the posterior's."""
     weights = sample.weights
     anomalies = sample.points - weights @ sample.points
@@ -136,7 +147,7 @@ def _spread_out(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     return min(candidates, key=lambda chosen: float(np.square(features[chosen].mean(axis=0)).sum()))
 
 
-def _pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Outputs) -> Estimation:
+def pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Outputs) -> Estimation:
     clock, (_, rows, d, p, _) = case.series.clock, case.problem.size
     assert case.problem.series
     given = case.problem.series.values
@@ -158,7 +169,7 @@ def _pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Outpu
         scores = collectors.forecast_scores(predicted, row, used, predicted.crps(row)) if len(used) else {}
         return {**collectors.observation_estimates(predicted, row, set_aside), "set_aside": set_aside.sum(), **scores}
 
-    def pooled(done: int, times: Array, members: Array, predicted: Array | None) -> RunState:
+    def run_state(done: int, times: Array, members: Array, predicted: Array | None) -> RunState:
         history = History(len(times))
         for k, time in enumerate(times, start=done + 1):
             record = states(k, time, members[k - 1])
@@ -166,11 +177,11 @@ def _pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Outpu
         return RunState(State(k, time, members[k - 1]), history)
 
     after, predicted = (np.concatenate([getattr(draw, name) for draw in draws], 1) for name in ("states", "predicted"))
-    filtered = pooled(0, clock.times, after, predicted)._replace(model_warnings=warnings)
+    filtered = run_state(0, clock.times, after, predicted)._replace(model_warnings=warnings)
     smoothed, future = None, None
     if wanted.smooth:
         paths = np.concatenate([draw.states if draw.smoothed is None else draw.smoothed for draw in draws], axis=1)
-        smoothed = Smoothed(pooled(0, clock.times, paths, None).history, [])
-    if wanted.forecast:
-        future = pooled(rows, clock.beyond(wanted.forecast), after, predicted)
+        smoothed = Smoothed(run_state(0, clock.times, paths, None).history, [])
+    if wanted.has_forecast:
+        future = run_state(rows, wanted.forecast_times(clock), after, predicted)
     return Estimation(filtered, smoothed, future)

@@ -27,6 +27,8 @@ def judge(stored: StoredRun, run: Run) -> Judgement[StoredRun]:
         return Judgement(stored, Reuse.DIFFERENT, "the model has changed since it was run")
     if stored.is_gridded and found["grid"] != (run.grid and run.grid.digest):
         return Judgement(stored, Reuse.DIFFERENT, "the model's state_grid has changed since it was run")
+    if found.get("posterior") != (posterior.draws.digest if (posterior := run.posterior) else None):
+        return Judgement(stored, Reuse.DIFFERENT, "its posterior differs, or has other draws since it was run")
     rows = found.get("rows", 0)
     if found.get("data") != (run.series.digest(rows) if run.series else None):
         return Judgement(stored, Reuse.DIFFERENT, f"the data's earlier rows (the first {rows}) have changed{READ_ANEW}")

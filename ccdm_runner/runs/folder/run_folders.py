@@ -6,11 +6,12 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ccdm_runner import smoothing
 from ccdm_runner.inference.saving import load_progress
 from ccdm_runner.runs.folder import life_cycle
+from ccdm_runner.runs.folder.draws_checkpoint import load_finished
 from ccdm_runner.runs.folder.life_cycle import RUNS, Judgement, Reuse
 from ccdm_runner.runs.folder.reuse import judge, other_method
 from ccdm_runner.runs.io import field_results
@@ -19,22 +20,26 @@ from ccdm_runner.runs.io.series_tables import STATE_TABLES
 from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import LABEL, identity, label
 from ccdm_runner.runs.problem import build_problem
-from ccdm_runner.runs.run import Run, lacks_to_resume
+from ccdm_runner.runs.run import Run, draws_fingerprint, lacks_to_resume
 from ccdm_runner.runs.settings import Settings
 from ccdm_runner.store import fingerprints
 from ccdm_runner.store.files import Damaged, copy_file, write_yaml
 from ccdm_runner.store.names import distinct_names
 from ccdm_runner.store.run_folder import (
     CHECKPOINT,
+    COMMAND,
     CONFIG,
+    DRAWS_CHECKPOINT,
     FIELD_FILES,
     FORMAT_VERSION,
     GROWING_FIELDS,
+    READING,
     RUN_FILES,
     RUNNING,
     SMOOTHER_ARCHIVE,
     SUMMARY,
     SWEEP,
+    WORKING_FOLDER,
     StoredRun,
     open_run,
     planned_labels,
@@ -60,9 +65,17 @@ _NOTHING = Judgement[StoredRun](None, Reuse.DIFFERENT)
 
 @contextlib.contextmanager
 def claim_for_runs(
-    plan: Sequence[Settings], data: DataFiles, inputs: Sequence[Path], out: Path | None, overwrite: bool
+    plan: Sequence[Settings],
+    data: DataFiles,
+    inputs: Sequence[Path],
+    out: Path | None,
+    overwrite: bool,
+    command: Sequence[str] = (),
 ) -> Iterator[PlannedRuns]:
-    """Hold `out` against other commands, and work out what is left to do in it. `inputs` are the files read."""
+    """Hold `out` against other commands, and work out what is left to do in it. `inputs` are the files read.
+
+    A sweep stores its `command`, for its report.
+    """
     _require_writable_grids(plan, data)
     with life_cycle.claim(out, label(plan[0]) if len(plan) == 1 else "sweep", RUNS, inputs, overwrite) as folder:
         earlier = _sweep_folders(folder)
@@ -85,7 +98,8 @@ def claim_for_runs(
         joined = _tables_to_join(runs)
         life_cycle.require_absent(folder, sorted(set(joined) - set(_joined_before(folder)) - _own(held, folder)), "run")
 
-        _make_room(folder, runs, held, joined)
+        origin = {COMMAND: list(command), WORKING_FOLDER: str(Path.cwd())} if command else {}
+        _make_room(folder, runs, held, joined, origin | {READING: data.descriptions})
         yield PlannedRuns(folder, runs, missing, notes + _origins(runs, held), joined)
 
 
@@ -94,7 +108,7 @@ def _tables_to_join(runs: list[Run]) -> tuple[str, ...]:
     labels, settings = {run.settings.series_label for run in runs}, runs[0].settings
     if len(runs) == 1 or len(labels) < len(runs) or None in labels or runs[0].grid:
         return ()
-    are_written = [settings.writes_estimates] * 2 + [settings.smooth] + [bool(settings.forecast)] * 2
+    are_written = [settings.writes_estimates] * 2 + [settings.smooth] + [settings.has_forecast] * 2
     return tuple(itertools.compress(STATE_TABLES, are_written))
 
 
@@ -129,8 +143,10 @@ def _sweep_folders(out: Path) -> list[Path]:
 def _placed_runs(plan: Sequence[Settings], data: DataFiles, out: Path, earlier: list[Path]) -> list[Run]:
     """A sweep's run that is stored under another label, as an earlier release's may be, stays in that folder."""
     if len(plan) == 1:
-        return [Run(plan[0], out, data.series(plan[0]), inputs=data.inputs(plan[0]))]
+        return [Run(plan[0], out, data.series(plan[0]), inputs=data.inputs(plan[0]), reading=data.descriptions)]
     names = distinct_names({path for settings in plan for path in (settings.model, settings.data) if path})
+    if len(scenarios := {settings.inputs for settings in plan if settings.posterior and settings.inputs}) > 1:
+        names |= distinct_names(scenarios)
     runs = [
         Run(settings, out / label(settings, names), data.series(settings), names, data.inputs(settings))
         for settings in plan
@@ -149,19 +165,21 @@ def _placed_runs(plan: Sequence[Settings], data: DataFiles, out: Path, earlier: 
 
 def _inherit_checkpoint(run: Run, say: Callable[[str], None]) -> None:
     """Copy what the same run left in an earlier folder to its new one."""
+    checkpoint = DRAWS_CHECKPOINT if run.settings.posterior else CHECKPOINT
 
     def judged(folder: Path) -> Judgement[StoredRun] | None:
         stored = open_run(folder)
         if not stored or identity(stored.settings) != identity(run.settings.as_dict()):
             return None
-        load_progress(folder / CHECKPOINT)  # which raises if it is damaged
+        if not run.settings.posterior:
+            load_progress(folder / CHECKPOINT)  # which raises if it is damaged
         return _from_other_version(stored, run) or judge(stored, run)
 
-    found = life_cycle.latest_match(label(run.settings).rpartition("_")[0] + "_", CHECKPOINT, judged, say)
+    found = life_cycle.latest_match(label(run.settings).rpartition("_")[0] + "_", checkpoint, judged, say)
     if not (found and (stored := found.stored)):
         return
     # The checkpoint goes first, so that it is not ahead of the other files if that run is still writing them.
-    names = (CHECKPOINT, *filter(stored.writes, (SMOOTHER_ARCHIVE, *GROWING_FIELDS)), CONFIG)
+    names = (checkpoint, *filter(stored.writes, (SMOOTHER_ARCHIVE, *GROWING_FIELDS)), CONFIG)
     try:
         for path in filter(Path.is_file, (stored.folder / name for name in names)):
             copy_file(path, run.folder / path.name)
@@ -239,7 +257,7 @@ def _require_room_to_smooth(out: Path, missing: list[Run]) -> None:
     """Runs on data keep the smoother's file, and a twin experiment's goes when it ends."""
     kept, passing = 0, 0
     for run in missing:
-        if run.settings.smooth:
+        if run.settings.smooth and not run.settings.posterior:
             problem, path = build_problem(run.settings, run.series, run.inputs), run.folder / SMOOTHER_ARCHIVE
             size = len(problem.clock.times) * smoothing.row_bytes(run.settings.N, problem.smoothed_width)
             size -= path.stat().st_size if path.is_file() else 0
@@ -248,7 +266,7 @@ def _require_room_to_smooth(out: Path, missing: list[Run]) -> None:
         smoothing.require_disk(out, kept + passing)
 
 
-def _make_room(out: Path, runs: list[Run], held: Judgements, joined: tuple[str, ...]) -> None:
+def _make_room(out: Path, runs: list[Run], held: Judgements, joined: tuple[str, ...], origin: dict[str, Any]) -> None:
     remove_files(out, _joined_before(out))
     for folder, (stored, reuse, _) in held.items():
         if reuse is Reuse.INCOMPLETE:
@@ -259,7 +277,7 @@ def _make_room(out: Path, runs: list[Run], held: Judgements, joined: tuple[str, 
                 life_cycle.remove_if_empty(folder)
     if len(runs) > 1:
         content = {"format_version": FORMAT_VERSION} | ({"joined": list(joined)} if joined else {})
-        write_yaml(out / SWEEP, content | {"runs": [run.folder.name for run in runs]})
+        write_yaml(out / SWEEP, content | origin | {"runs": [run.folder.name for run in runs]})
     elif (out / SWEEP).is_file():
         remove_files(out, (SUMMARY, SWEEP))
 
@@ -280,6 +298,8 @@ def _origins(runs: list[Run], held: Judgements) -> list[str]:
             kept.update([origin] if origin else [])
         elif len(runs) == 1 and (run.folder / CHECKPOINT).is_file():
             notes.append(_about_checkpoint(run, origin))
+        elif len(runs) == 1 and (finished := load_finished(run.folder / DRAWS_CHECKPOINT, draws_fingerprint(run))):
+            notes.append(f"Going on from the {sum(len(chunk.draws) for chunk in finished.values())} finished draw(s).")
     return notes + [f"The results of {count} finished run(s) come from {origin}" for origin, count in kept.items()]
 
 

@@ -96,7 +96,7 @@ def write_history(path: Path, problem: Problem, history: History, of_states: boo
 
 def require_writable(settings: Settings, problem: Problem) -> None:
     """Refuse a grid that NetCDF cannot hold, such as one with a slash in a name, before any work is done."""
-    if problem.layout and (settings.writes_estimates or settings.smooth or settings.forecast):
+    if problem.layout and (settings.writes_estimates or settings.smooth or settings.has_forecast):
         for form in _forms(problem, has_truth=False):
             fields.require_writable(form.empty())
 

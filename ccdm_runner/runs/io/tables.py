@@ -34,15 +34,16 @@ def write_tables(folder: Path, settings: Settings, problem: Problem, estimation:
         write_csv(folder / "steps.csv", ("k", "steps", "nfev"), whole)
     if "ranks" in history.totals:
         write_csv(folder / "ranks.csv", ("bin", "count"), enumerate(history.totals["ranks"].tolist(), start=1))
-    # A gridded run has written its filtered and smoothed fields as it went.
-    has_tables = settings.records_estimates and not problem.layout
+    # A gridded run has written its filtered and smoothed fields as it went, unless they were pooled over draws.
+    has_tables = settings.records_estimates and (not problem.layout or settings.posterior is not None)
     rest = estimation._replace(smoothed=smoothed if has_tables else None)
     write_estimates(folder, problem, rest, with_filtered=has_tables and settings.writes_estimates)
     if settings.ensembles and history.length:
-        members = {"before": columns["members_before"], "after": columns["members_after"]}
-        write_arrays(
-            folder / ENSEMBLES, members | ({"smoothed": smoothed.history.columns["members_after"]} if smoothed else {})
-        )
+        members = {when: columns[f"members_{when}"] for when in ("before", "after") if f"members_{when}" in columns}
+        for name, part in {"smoothed": smoothed, "forecast": estimation.future}.items():
+            if part and "members_after" in part.history.columns:
+                members[name] = part.history.columns["members_after"]
+        write_arrays(folder / ENSEMBLES, members)
 
 
 def write_estimates(folder: Path, problem: Problem, estimation: Estimation, with_filtered: bool) -> None:
