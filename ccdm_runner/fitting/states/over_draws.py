@@ -93,7 +93,7 @@ def run_over_draws(
         usable, warnings = pooling.usable_draws(sets, members, audits=True)
         estimation = pooling.pooled(case, usable, warnings + _about_few_draws(len(sets), len(values)), wanted)
     filtered = estimation.filtered._replace(seconds=time.perf_counter() - began)
-    return PooledRun(estimation._replace(filtered=filtered), len(usable))
+    return PooledRun(estimation._replace(filtered=filtered), min(len(usable), len(values)))
 
 
 def _confirmed_sets(case: Case, likelihood: ModelLikelihood, values: Array, wanted: Outputs) -> ParameterSets:
