@@ -72,11 +72,14 @@ def test_a_random_model_gives_the_mixture_of_each_draws_exact_filter_on_any_exec
 def test_a_branch_that_only_the_forecast_takes_is_not_decided_by_the_first_draw():
     def step(x, t0, t1, rng, parameters):
         # All the members of a plain call are equal, so this is right as the model is meant to be called.
-        return np.zeros_like(x) if x[0, 0] < 1 else decayed(x, t0, t1, rng, parameters)
+        is_refilled = t0 == 17 and x[0, 0] < 0.1
+        return decayed(x, t0, t1, rng, parameters) + is_refilled
 
-    result = assimilate(decay(step), DATA, parameters=RATES[:60], forecast_to=9)
-    before = 5 * np.exp(-8 * RATES["rate"][:60])
-    assert result.forecast.mean[-1, 0] == pytest.approx(np.mean((before >= 1) * before * np.exp(-RATES["rate"][:60])))
+    rates = RATES["rate"][:60]
+    result = assimilate(decay(step), DATA, parameters=RATES[:60], forecast_to=40)
+    assert result.forecast.mean[13, 0] == pytest.approx(
+        np.mean(5 * np.exp(-18 * rates) + (5 * np.exp(-17 * rates) < 0.1))
+    )
 
 
 def test_noise_that_only_a_few_draws_have_is_filtered():
@@ -127,7 +130,7 @@ def test_unusable_draws_are_refused(draws, words):
 @pytest.mark.parametrize(
     ("times", "forecast_to", "expected"),
     [
-        ([0.1, 0.2, 0.3], 0.6, [0.4, 0.5, 0.6]),
+        ([0.6, 0.7], 0.9, [0.8, 0.9]),
         ([2, 4], 4.5, [4.5]),
         ([2, 4], "156:00:00", [6, 6.5]),
         (["2024-01-31", "2024-02-29", "2024-03-31"], "2024-06-10", ["2024-04-30", "2024-05-31", "2024-06-10"]),

@@ -73,19 +73,16 @@ def run_over_draws(
     """
     began, loop = time.perf_counter(), problem.loop
     require_sound_simulator(problem.model, loop.filter, problem.clock, loop.executor)
-    case = case_of({None: problem}, None, fixed, None, keeps_filter=not isinstance(loop.filter, Adaptive))
-    allowed = case.likelihood.allowed - FOR_LIKELIHOODS if loop.may_recognise_noise else {Shortcut.NO_PROCESS_NOISE}
-    likelihood, values = (
-        dataclasses.replace(case.likelihood, allowed=frozenset(allowed)),
-        draws.in_order_of(case.layout),
-    )
+    keeps_filter = not isinstance(loop.filter, Adaptive)
+    case = case_of({None: problem}, None, fixed, None, keeps_filter, shortcuts=loop.may_recognise_noise)
+    likelihood = dataclasses.replace(case.likelihood, allowed=case.likelihood.allowed - FOR_LIKELIHOODS)
+    values, finished = draws.in_order_of(case.layout), {} if finished is None else finished
     with blas_threads(1), keeping_shared():
         for attempt in itertools.count():
             try:
                 sets = _confirmed_sets(case, likelihood, values, wanted)
-                size = likelihood.chunk_size(sets.estimator)
-                work = _Work(loop.executor, show_progress, attempt, {} if finished is None else finished, after_chunk)
-                members = work.members(sets, size, wanted)
+                work = _Work(loop.executor, show_progress, attempt, finished, after_chunk)
+                members = work.members(sets, likelihood.chunk_size(sets.estimator), wanted)
                 break
             except ShortcutFailed as failure:
                 likelihood = likelihood.without(failure.shortcut)
@@ -110,7 +107,7 @@ def _confirmed_sets(case: Case, likelihood: ModelLikelihood, values: Array, want
     if estimator.method == "single":
         count = max(problem.n, pooling.SINGLE_DRAWS) if likelihood.chunk_size(estimator) > 1 else problem.n
     else:
-        # A fit gives a particle filter as many members as it needs. The problem's filter is the one made for few.
+        # A particle filter would need as many members as a fit's tuning finds. The problem's own filter works with few.
         method = "kalman" if estimator.method == "kalman" and not wanted.smooth else "filter"
         estimator, count = estimator._replace(method=method, n=problem.n), pooling.DRAWS  # type: ignore[arg-type]
     values = _representative(values, count, estimator, rng)
@@ -147,19 +144,19 @@ def _evaluated(
 
 def _confirm(likelihood: ModelLikelihood, sets: ParameterSets, rng: Generator, executor: Executor | None) -> None:
     """At the outermost draws, since a shortcut often fails only there."""
-    estimator = sets.estimator
-    is_stacked = likelihood.chunk_size(estimator) > 1
+    estimator, size = sets.estimator, likelihood.chunk_size(sets.estimator)
+    is_stacked = size > 1
     distances = np.abs(_normal_scores(sets.values)).max(axis=1, initial=0)
     outer = np.argsort(-distances, kind="stable")[: STACKED_CONFIRMATIONS if is_stacked else PROBES]
-    if set(likelihood.shortcuts_taken(estimator)) - {Shortcut.RECOGNISED_NOISE} or estimator.method == "kalman":
+    # Recognised noise alone needs no confirming, since the observations along a path are real draws of `observe`.
+    if set(likelihood.shortcuts_taken(estimator)) - {Shortcut.RECOGNISED_NOISE}:
         confirming = estimator._replace(n=FIRST_PARTICLES, purpose="confirmation")
         _evaluated(likelihood, sets.values[outer], confirming, rng, executor)
     if is_stacked and estimator.method == "single":
-        size = likelihood.chunk_size(estimator)
-        checks = [
-            (sets[first : first + size], outer[outer // size == first // size] - first)
-            for first in range(0, len(sets), size)
-        ]
+        # The chunks are those that will be run, each with the places in it of the outer draws.
+        chunks, places = np.divmod(outer, size)
+        firsts = enumerate(range(0, len(sets), size))
+        checks = [(sets[first : first + size], places[chunks == chunk]) for chunk, first in firsts]
         if not all(map_tasks(lambda check: _paths_agree(*check), checks, executor)):
             raise ShortcutFailed(Shortcut.STACKING)
 
