@@ -85,15 +85,15 @@ def _carry_out(arguments: Arguments, runs: int | None) -> int:
         if not error.__cause__:
             try_step(job.problem.model, settings.built_filter, job.problem.clock)
         return status_of([str(error)])
-    answer = str(fitted or _stored_answer(stored)).splitlines()
-    # If the model does not fit the data, the answer's last line says so, and nothing may come after it.
-    last_word = [answer.pop()] if stored.contradicts_data else []
-    say("\n".join(answer))
+    messages = list(fitted.warnings if fitted else stored.messages)
+    # If the model does not fit the data, the last warning says how. It ends the answer, and nothing may come after it.
+    misfit = messages.pop() if stored.contradicts_data and messages else ""
+    say(str(fitted or _stored_answer(stored)).removesuffix(f"\n{misfit}"))
     say(f"Results in {stored.folder}: {', '.join(name for name in stored.files if (stored.folder / name).exists())}")
-    for message in fitted.warnings if fitted else stored.messages:
+    for message in messages:
         warn(message)
-    for line in last_word:
-        say(line)
+    if misfit:
+        say(misfit)
     return SUCCESS
 
 
@@ -106,4 +106,4 @@ def _stored_answer(stored: "StoredFit") -> str:
     lines = [parameters_as_text(table)] if table is not None and len(table) else []
     lines.append(f"log evidence: {evidence_text(summary['log_evidence'], summary['log_evidence_se'])}")
     lines.append(f"status: {summary['status']}, from {summary['runs']} runs")
-    return "\n".join(lines + ["The model does not fit the data: see the warnings."] * stored.contradicts_data)
+    return "\n".join(lines + ["fits_data: false"] * stored.contradicts_data)

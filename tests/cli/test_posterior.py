@@ -164,6 +164,8 @@ def test_a_check_is_at_the_posteriors_median(command):
 
 
 def test_the_line_about_a_misfit_is_the_last_that_a_fit_prints(command):
+    Path("fit/messages.txt").write_text("Another warning.\n\nThe model does not fit the data.\n")
+    Path("fit/fit.yaml").write_text(Path("fit/fit.yaml").read_text().replace("files:", "files:\n- messages.txt"))
     edit_fit("summary", fits_data=False)
     words = "model=tank.py data=levels.csv inputs=dry.csv missing=77 parameters.start=1 plots=false out=fit"
     settings = yaml.safe_load(Path("fit/fit.yaml").read_text())["settings"]
