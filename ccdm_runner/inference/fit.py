@@ -11,7 +11,7 @@ from ccdm_runner.arrays import Stream, generator
 from ccdm_runner.checking.residuals import Misfit, misfits
 from ccdm_runner.estimation import Outputs, require_room
 from ccdm_runner.filters.protocol import Filter
-from ccdm_runner.fitting.case import Case, case_of, require_possible_values
+from ccdm_runner.fitting.case import Case, case_of, naming_series, require_possible_values
 from ccdm_runner.fitting.description import method_in_words, plan_in_words
 from ccdm_runner.fitting.estimator import Estimator
 from ccdm_runner.fitting.likelihood.estimators import FIRST_PARTICLES, ModelLikelihood
@@ -69,6 +69,7 @@ def fit(
     progress: bool = True,
     by: str | None = None,
     shortcuts: bool = True,
+    forecast_to: Any = None,
 ) -> Fit:
     """Find the posterior of the model's `parameter_priors`, at most 10,000 numbers, and the evidence for the model.
 
@@ -104,14 +105,15 @@ def fit(
         (3, True)
     """
     loop = checked_loop(model, "adaptive" if filter is None else filter, seed, executor, screen, max_failed, threads)
-    outputs = checked_outputs(forecast, smooth, ensembles)
+    outputs = checked_outputs(forecast, smooth, ensembles, forecast_to)
     require_flag("progress", progress)
     require_flag("shortcuts", shortcuts)
     given = loop, FIRST_PARTICLES if n is None else n, observations, times, time_unit, parameters, inputs
     problems = {None: checked_problem(*given)} if by is None else checked_problems(*given, by)
     case = case_of(problems, None if by is None else str(by), parameters, n, filter is not None, shortcuts)
-    for problem in problems.values():
-        require_room(loop.filter, problem.size, outputs._replace(ensembles=False))
+    for label, problem in problems.items():
+        with naming_series(by, label):
+            require_room(loop.filter, problem.size, outputs.with_steps_counted(problem.clock)._replace(ensembles=False))
 
     fitted = fit_case(
         case, checked_budget(runs, case.layout.size), outputs, executor, _announce_on_stderr if progress else None

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.errors import InputError
-from ccdm_runner.estimation import Outputs
 from ccdm_runner.fitting.case import Case, case_of, naming_series
 from ccdm_runner.fitting.strategy import VERSION, checked_budget
 from ccdm_runner.fitting.target import LedgerEntry
@@ -31,13 +30,14 @@ from ccdm_runner.runs.io.data_files import DataFiles
 from ccdm_runner.runs.io.fit_results import value_digests, write_fit
 from ccdm_runner.runs.model_file.loading import load_model
 from ccdm_runner.runs.naming import describe_run, parameter_columns
-from ccdm_runner.runs.problem import build_problem
+from ccdm_runner.runs.problem import build_problem, outputs_of
 from ccdm_runner.runs.settings import OUTPUT_KEYS, Settings, defining
 from ccdm_runner.store import fingerprints
+from ccdm_runner.store.defaults import with_defaults
 from ccdm_runner.store.files import Damaged, write_yaml
 from ccdm_runner.store.fit_folder import EARLIER_FIT_RUNS, FIT, FIT_RUNS, StoredFit, open_fit
 from ccdm_runner.store.placing import placing, remove_placed
-from ccdm_runner.store.run_folder import has_content, remove_files, stamps
+from ccdm_runner.store.run_folder import READING, has_content, remove_files, stamps
 from ccdm_runner.support.dotted import flattened
 
 REPORTED = ("log_evidence", "log_evidence_se", "effective_draws", "runs", "failed_runs", "simulations", "method")
@@ -55,6 +55,8 @@ class FitJob:
     chosen: tuple[bool, bool]
     #: Of all that the runs' numbers depend on.
     fingerprints: dict[str, str]
+    #: What the command said of the files that it read.
+    reading: list[str]
 
 
 def fit_job(settings: Settings, data: DataFiles, runs: int | None, keeps_size: bool, keeps_filter: bool) -> FitJob:
@@ -77,7 +79,9 @@ def fit_job(settings: Settings, data: DataFiles, runs: int | None, keeps_size: b
         "settings": fingerprints.of_value([defining(settings.as_dict()), *chosen]),
         "method": f"{VERSION}/{settings.method_version}",
     }
-    return FitJob(settings, problem, case, runs, checked_budget(runs, case.layout.size), chosen, found)
+    return FitJob(
+        settings, problem, case, runs, checked_budget(runs, case.layout.size), chosen, found, data.descriptions
+    )
 
 
 def _digest(case: Case, of_series: Callable[[Problem], str]) -> str:
@@ -146,7 +150,7 @@ def _judge_earlier(job: FitJob, folder: Path) -> Judgement[StoredFit] | None:
 def _judge(stored: StoredFit, job: FitJob) -> Judgement[StoredFit]:
     if difference := _difference(stored, job):
         return Judgement(stored, Reuse.DIFFERENT, difference)
-    before = stored.content["settings"]
+    before = with_defaults(stored.content["settings"])
     asked_before = dataclasses.replace(job.settings, **{key: before[key] for key in OUTPUT_KEYS})
     if not (origin := _other_method(stored, job)):
         is_whole = stored.summary and all(has_content(stored.folder / name) for name in stored.files)
@@ -157,8 +161,9 @@ def _judge(stored: StoredFit, job: FitJob) -> Judgement[StoredFit]:
         if _has_earlier_paths(stored):
             return Judgement(stored, Reuse.RESUMABLE)
         return Judgement(stored, Reuse.DIFFERENT, f"it is unfinished, and comes from {origin}")
-    outputs = ("writes_estimates", *(key for key in OUTPUT_KEYS if key != "estimate"))
+    outputs = ("writes_estimates", *(key for key in OUTPUT_KEYS if key not in ("estimate", "forecast_to")))
     asks_more = any(getattr(job.settings, key) > getattr(asked_before, key) for key in outputs)
+    asks_more |= job.settings.forecast_to not in (None, asked_before.forecast_to)
     if asks_more or (job.runs or 0) > before["runs"]:
         return Judgement(stored, Reuse.DIFFERENT, f"more is asked of it than it holds, and it comes from {origin}")
     return Judgement(stored, Reuse.FINISHED)
@@ -224,7 +229,7 @@ def _stored_runs(stored: StoredFit, job: FitJob, say: Callable[[str], object]) -
 
 def _description(job: FitJob) -> dict[str, Any]:
     """What fit.yaml holds from the start."""
-    return stamps(job.fingerprints) | {"settings": job.settings.as_dict() | {"runs": job.budget}}
+    return stamps(job.fingerprints) | {READING: job.reading, "settings": job.settings.as_dict() | {"runs": job.budget}}
 
 
 def _carry_out(
@@ -240,7 +245,7 @@ def _carry_out(
 
     settings = job.settings
     write_yaml(folder / FIT, _description(job) | {"files": earlier_files})
-    outputs, pacer = Outputs(settings.forecast, settings.smooth, settings.ensembles), Pacer()
+    outputs, pacer = outputs_of(settings, is_gridded=False), Pacer()
     earlier = load_earlier_paths(folder / EARLIER_FIT_RUNS) if (folder / EARLIER_FIT_RUNS).is_file() else []
     try:
         fitted = fit_case(
