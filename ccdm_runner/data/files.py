@@ -11,6 +11,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, end_to_end
 from ccdm_runner.data import spool
+from ccdm_runner.data.censoring import if_any
 from ccdm_runner.data.intake import on_clock
 from ccdm_runner.data.options import listed, spelt
 from ccdm_runner.data.series import Clock, Series
@@ -42,6 +43,9 @@ def files_of(text: str) -> list[str]:
 
 def joined(parts: Mapping[str, Series], names_may_differ: bool = False) -> Series:
     """The series of several files, by their paths, as one. Where they overlap, they must agree."""
+    if (count := max(part.replicates for part in parts.values())) > 1:
+        each = zip(*(part.each_replicate(count) for part in parts.values()), strict=True)
+        return Series.of_replicates([joined(dict(zip(parts, own, strict=True)), names_may_differ) for own in each])
     first_path, first = min(parts.items(), key=lambda item: item[1].clock.origin or np.datetime64(0, "us"))
     names_may_differ |= first.absent is not None
     for path, part in parts.items():
@@ -59,17 +63,25 @@ def joined(parts: Mapping[str, Series], names_may_differ: bool = False) -> Serie
     widths = _common_widths({first_path: first, **parts})
     spans, shape = end_to_end(widths), (len(clock.times), sum(widths.values()))
     values, absent = spool.empty_table(*shape), np.ones(shape, dtype=bool) if names_may_differ else None
+    sides = np.zeros(shape, dtype=np.int8) if any(part.sides is not None for part in parts.values()) else None
     for path, part in parts.items():
         columns = np.array([column for name in part.names for column in range(spans[name].start, spans[name].stop)])
         for block in spool.blocks(part.values):
             cells = np.ix_(rows[path][block], columns)
-            if (differ := np.abs(values[cells] - part.values[block]) > 0).any():
+            gaps = np.abs(values[cells] - part.values[block])
+            if sides is not None:
+                own_sides = 0 if part.sides is None else part.sides[block]
+                gaps += sides[cells] != own_sides
+                sides[cells] |= own_sides
+            if (differ := gaps > 0).any():
                 (time,) = clock.written(clock.times[rows[path][block][differ.any(axis=1)][:1]])
                 raise InputError(f"{path} repeats the time {time} of another file, with other values. Keep one.")
             values[cells] = np.fmax(values[cells], part.values[block])
             if absent is not None:
                 absent[cells] &= False if part.absent is None else part.absent[block]
-    return dataclasses.replace(first, clock=clock, values=values, names=list(spans), absent=absent, spans=spans)
+    return dataclasses.replace(
+        first, clock=clock, values=values, names=list(spans), absent=absent, spans=spans, sides=if_any(sides)
+    )
 
 
 def _common_clock(parts: Mapping[str, Series], earliest: Series) -> tuple[Clock, dict[str, Array]]:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, na_as_nan
 from ccdm_runner.data import calendars
+from ccdm_runner.data.censoring import Limits, with_signs, without_signs
+from ccdm_runner.data.replicates import REPLICATES, occurrences, replicate_names, side_by_side
 from ccdm_runner.data.series import TIME_UNITS, Clock, Series, default_names
-from ccdm_runner.data.sheets.cells import listing, matches
+from ccdm_runner.data.sheets.cells import MAX_CELLS, listing, matches
 from ccdm_runner.data.sheets.kinds import is_time_name
 from ccdm_runner.data.zones import zone_of
 from ccdm_runner.errors import InputError
@@ -24,18 +26,21 @@ def as_series(
     observed_names: Sequence[str] | None = None,
     time_unit: str = "days",
     zone: str | None = None,
+    replicates: int = 0,
 ) -> Series:
     """Check observations (K, p), (K,) or pandas, and put them in the order of their times.
 
     `observed_names` picks a pandas object's columns by name, and names an array's in order. `zone` is the zone
-    in which to show times that are given as plain UTC dates.
+    in which to show times that are given as plain UTC dates. Text such as "<0.05" is a censored value. With
+    `replicates`, rows may share a time, and a row of the series has room for at least so many.
     """
     if hasattr(observations, "iloc"):
         frame, found_times = _frame_and_times(observations, times is not None, observed_names)
         if times is None:
             times, zone = found_times, zone or observations.attrs.get("ccdm_zone")
+        replicates = replicates or int(observations.attrs.get(REPLICATES, 0))
         observations, names = _numbers(frame), [str(name) for name in frame.columns]
-    values = _checked_values(observations)
+    values, sides = observations if isinstance(observations, Limits) else _checked_values(observations)
     if observed_names is not None:
         names = list(observed_names)
         if len(names) != values.shape[1]:
@@ -49,14 +54,46 @@ def as_series(
         raise InputError(f"times has no usable value in row {np.argmin(np.isfinite(clock.times)) + 1}.")
     order = np.argsort(clock.times, kind="stable")
     ordered = clock.times[order]
-    if (repeated := ordered[1:][np.diff(ordered) == 0]).size:
-        raise InputError(f"The time {clock.written(repeated[:1])[0]} is repeated; each row needs its own time.")
-    names = names or default_names(values.shape[1])
-    return Series(dataclasses.replace(clock, times=ordered), values[order], names, is_numbered=times is None)
+    if not replicates and (repeated := ordered[1:][np.diff(ordered) == 0]).size:
+        raise InputError(
+            f"The time {clock.written(repeated[:1])[0]} is repeated; each row needs its own time.\n"
+            "If its rows are separate measurements, read them by read_observations with replicates=True."
+        )
+    series = Series(
+        dataclasses.replace(clock, times=ordered),
+        values[order],
+        names or default_names(values.shape[1]),
+        is_numbered=times is None,
+        sides=None if sides is None else sides[order],
+    )
+    return _with_replicates_side_by_side(series, replicates) if replicates else series
 
 
-def _checked_values(observations: Any) -> Array:
+def _with_replicates_side_by_side(long: Series, fewest: int) -> Series:
+    """A row without values, such as that of a dose, counts as no replicate."""
+    times, rows = np.unique(long.clock.times, return_inverse=True)
+    filled = ~np.isnan(long.values).all(axis=1)
+    numbers = occurrences(rows := rows[filled])
+    shape = len(times), max(fewest, int(numbers.max(initial=0)) + 1)
+    if shape[0] * shape[1] * len(long.names) > MAX_CELLS:
+        raise InputError(
+            f"One time has {shape[1]:,} replicates. With room for as many at all {shape[0]:,} times, the data are over "
+            f"the limit of {MAX_CELLS:,} cells.\nCheck that the right column is the time."
+        )
+    return dataclasses.replace(
+        long,
+        clock=dataclasses.replace(long.clock, times=times),
+        values=side_by_side(long.values[filled], rows, numbers, shape, np.nan),
+        names=replicate_names(long.names, shape[1]),
+        sides=None if long.sides is None else side_by_side(long.sides[filled], rows, numbers, shape, 0),
+        replicates=shape[1],
+    )
+
+
+def _checked_values(observations: Any) -> Limits:
     try:
+        observations, signs = without_signs(observations)
+        observations = observations if signs is None else na_as_nan(observations)
         values: Array = np.ma.filled(np.ma.array(observations, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"observations must be numbers, with NaN for a missing one: {error}") from None
@@ -66,7 +103,7 @@ def _checked_values(observations: Any) -> Array:
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0] + 1
         raise InputError(f"observations hold an infinite value in row {row}, column {column}. Use NaN for missing.")
-    return values
+    return Limits(values, None) if signs is None else with_signs(values, signs.reshape(values.shape))
 
 
 def _frame_and_times(table: Any, has_times: bool, wanted: Sequence[str] | None) -> tuple[Any, Any]:
@@ -100,6 +137,9 @@ def positions_of(wanted: Sequence[str], names: list[str]) -> list[int]:
 
 
 def _numbers(frame: Any) -> Array:
+    """Censored values stay text."""
+    if any(kind.kind == "O" for kind in frame.dtypes) and without_signs(cells := frame.to_numpy(object))[1] is not None:
+        return cells
     try:
         return frame.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:

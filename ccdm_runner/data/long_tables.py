@@ -4,12 +4,16 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.advice.values import repeated_time
+from ccdm_runner.data.replicates import occurrences
 from ccdm_runner.data.selection import Selection
 from ccdm_runner.data.sheets.cells import MAX_CELLS, MAX_COLUMNS, Column, composed, listing, near_duplicates
 
 
 def one_row_per_time(times: Array, values: Array, selection: Selection) -> tuple[Array, Array, list[str], Array | None]:
-    """Sorted times, their values, the series' names and `DataTable.absent`. Rows with one time fill different cells."""
+    """Sorted times, their values, the series' names and `DataTable.absent`. Rows with one time fill different cells.
+
+    With `replicates` they are kept apart: a time has a row for the first value of each series, one for the second, ...
+    """
     source, labels = selection.table[0].source, selection.labels
     names = [column.name for column in selection.observed]
     distinct, rows = np.unique(times, return_inverse=True)
@@ -19,6 +23,10 @@ def one_row_per_time(times: Array, values: Array, selection: Selection) -> tuple
         return distinct, values[np.argsort(times)], names, None
 
     series, codes = labels_and_codes(labels) if labels else ([""], np.zeros(len(times), dtype=int))
+    if selection.options.replicates:
+        numbers = occurrences(rows * len(series) + codes)
+        _, firsts, rows = np.unique(rows * len(times) + numbers, return_index=True, return_inverse=True)
+        distinct = times[firsts]
     # A short file of series with times of their own can spread into a huge table.
     source.require_at_most(len(series) * len(names), MAX_COLUMNS, "series")
     source.require_at_most(
@@ -30,7 +38,12 @@ def one_row_per_time(times: Array, values: Array, selection: Selection) -> tuple
 
     wide = pd.DataFrame(values).groupby([rows, codes]).first().unstack().to_numpy()
     if not labels:
-        source.remarks.append("merged rows with one time that fill different columns")
+        has_replicates = selection.options.replicates
+        source.remarks.append(
+            "took rows of one time as replicates"
+            if has_replicates
+            else "merged rows with one time that fill different columns"
+        )
         return distinct, wide, names, None
     absent = np.ones((len(distinct), len(series)), dtype=bool)
     absent[rows, codes] = False

@@ -12,6 +12,8 @@ from ccdm_runner.errors import InputError
 # A quote counts only around a whole item, so that an apostrophe in a name needs no care.
 QUOTED = r"""'(?:\\'|[^'])*'|"(?:\\"|[^"])*\""""
 
+FLAG_KEYS = ("transpose", "replicates")
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -40,14 +42,18 @@ class ReadOptions:
     reader: Any = None
     #: The column that tells independent series apart.
     by: str | int | None = None
+    #: Pairs of a column, and the one that marks its censored values.
+    limits: Any = None
+    replicates: bool = False
 
     def __post_init__(self) -> None:
         if self.dates not in (None, "dmy", "mdy") and "%" not in str(self.dates):
             raise InputError(f"dates={self.dates} is not known.\nUse dmy, mdy or a format such as %d/%m/%Y.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal={self.decimal} is not known.\nUse decimal=. or decimal=,")
-        if self.transpose not in (None, True, False):
-            raise InputError(f"transpose={self.transpose} is not known.\nUse true or false.")
+        for key in FLAG_KEYS:
+            if getattr(self, key) not in (None, True, False):
+                raise InputError(f"{key}={getattr(self, key)} is not known.\nUse true or false.")
         if self.reader is not None and not callable(self.reader):
             raise InputError(f"reader must be a function from a path to a pandas object, not {self.reader!r}.")
         if not isinstance(self.names_from, str | int | None):
@@ -58,13 +64,21 @@ class ReadOptions:
             raise InputError("by does not apply together with transpose.\nGive each series rows of its own.")
         if self.where and not _by_column(self.where):
             raise InputError(f"where={self.where} names no column.\nWrite it like where={{station:north}}.")
+        if self.limits and not (
+            _by_column(self.limits) and all(len(own) == 1 for _, own in _pairs("limits", self.limits) or ())
+        ):
+            raise InputError(
+                f"limits={spelt(self.limits)} must name, for each column, the one that holds its < or >.\n"
+                "Write it like limits={nitrate:remark}."
+            )
         checked = {
             "time": None if self.time is None else _texts("time", self.time),
             "columns": None if self.columns is None else _texts("columns", self.columns),
             "missing": _pairs("missing", self.missing),
             "where": _pairs("where", self.where),
             "header": _line(self.header),
-            "transpose": bool(self.transpose),
+            "limits": _pairs("limits", self.limits or None),
+            **{key: bool(getattr(self, key)) for key in FLAG_KEYS},
         }
         for key, value in checked.items():
             object.__setattr__(self, key, value)
@@ -110,9 +124,9 @@ def option_from_text(key: str, text: str) -> Any:
     """
     if text == "null":
         return None
-    if key == "transpose":
+    if key in FLAG_KEYS:
         return {"true": True, "false": False}.get(text.lower(), text)
-    if key in ("where", "missing") and unquoted(text).startswith("{"):
+    if key in ("where", "missing", "limits") and unquoted(text).startswith("{"):
         return _mapping(key, unquoted(text))
     if key in ("columns", "missing"):
         return listed(text if _is_list(text) else f"[{unquoted(text)}]")

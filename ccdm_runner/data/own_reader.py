@@ -10,9 +10,9 @@ from ccdm_runner.data.grids.decoding import decoded
 from ccdm_runner.data.grids.masking import values_of
 from ccdm_runner.data.grids.time_variable import time_name
 from ccdm_runner.data.sheets.cells import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Column, Source
+from ccdm_runner.data.sheets.elapsed import written_elapsed
 from ccdm_runner.data.sheets.kinds import is_time_name
 from ccdm_runner.data.zones import zone_of
-from ccdm_runner.errors import InputError
 
 
 def reader_columns(
@@ -95,7 +95,7 @@ def _cells(values: Any) -> list[str]:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.dtype.kind == "m":
-        raise InputError(f"The reader's {index.name or 'index'} holds durations. Return them as numbers, or as dates.")
+        return ["" if pd.isna(duration) else written_elapsed(duration) for duration in index]
     elif index.dtype.kind == "b":
         index = index.astype("Float64")
     # The text of a float gives the same float back.

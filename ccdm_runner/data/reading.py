@@ -18,22 +18,26 @@ import numpy as np
 from ccdm_runner.arrays import Array, rows_by_code
 from ccdm_runner.data.advice.times import check_time
 from ccdm_runner.data.advice.values import check_values, not_numbers, require_observable
+from ccdm_runner.data.censoring import Limits, as_cells, if_any, with_signs
 from ccdm_runner.data.files import absolute, files_of, joined
 from ccdm_runner.data.intake import as_series, positions_of
+from ccdm_runner.data.limit_columns import take_signs
 from ccdm_runner.data.long_tables import labels_and_codes, one_row_per_time
 from ccdm_runner.data.options import ReadOptions
 from ccdm_runner.data.own_reader import reader_columns
+from ccdm_runner.data.replicates import REPLICATES
 from ccdm_runner.data.selection import Names, NoColumnBy, Selection, keep_rows_where, select
-from ccdm_runner.data.series import Series
+from ccdm_runner.data.series import TIME_UNITS, Series
 from ccdm_runner.data.sheets.across import line_of_times, transposed
-from ccdm_runner.data.sheets.cells import Column, SheetRow, Source, matches
+from ccdm_runner.data.sheets.cells import Column, SheetRow, Source, listing, matches
 from ccdm_runner.data.sheets.columns import split_columns
 from ccdm_runner.data.sheets.decoding import decode, read_bytes, require_exists
 from ccdm_runner.data.sheets.delimited import text_rows
 from ccdm_runner.data.sheets.layout import find_table
 from ccdm_runner.data.sheets.numbers import find_decimal, parse_numbers
 from ccdm_runner.data.sheets.times import is_dated, parse_times, respell_numeric_dates
-from ccdm_runner.data.sheets.workbook import workbook_rows
+from ccdm_runner.data.sheets.totals import skip_totals
+from ccdm_runner.data.sheets.workbook import is_workbook, workbook_rows
 from ccdm_runner.data.sheets.zone_column import zone_offsets
 from ccdm_runner.data.table import DataTable
 from ccdm_runner.data.zones import zone_from_offsets
@@ -61,11 +65,14 @@ def read_observations(
     names_from: str | int | None = None,
     transpose: bool = False,
     reader: Callable[[str], Any] | None = None,
+    limits: Mapping[Any, Any] | None = None,
+    replicates: bool = False,
 ) -> pd.DataFrame:
-    """Read a delimited text file or an .xlsx workbook into float columns, indexed and sorted by time.
+    """Read a delimited text file or a workbook, compressed or not, into float columns, indexed and sorted by time.
 
     Columns are given by name, or by number from 1. Missing values are NaN. `attrs["remarks"]` lists what was
     skipped or assumed. Dates with offsets become UTC; `attrs["ccdm_zone"]` keeps their zone for the results.
+    A censored value stays text, such as "<0.05", which `assimilate` and `fit` use as censored.
 
     Args:
         path: the file. A list, or a pattern such as "part*.csv", is read as one series.
@@ -81,6 +88,8 @@ def read_observations(
         names_from: in a long table, the column that names each row's series.
         transpose: the times run across, and the first column names the series.
         reader: a function from the path to a pandas or xarray object, for any other format.
+        limits: for a column of values, the column that marks its censored ones by < or >, as in {"nitrate": "remark"}.
+        replicates: rows of one time are separate measurements. `attrs["ccdm_replicates"]` keeps that for the results.
 
     Raises:
         InputError: for a file that is bad or ambiguous. The message suggests the options that read it.
@@ -96,17 +105,14 @@ def read_observations(
         options = ReadOptions(
             time, columns, dates, decimal, encoding, sheet, missing, header, where, names_from, transpose, reader
         )
+        options = dataclasses.replace(options, limits=limits, replicates=replicates)
     except InputError as error:
         raise Source(str(path)).refusal(str(error)) from None
     files = files_of(os.fspath(path) if isinstance(path, str | os.PathLike) else absolute(list(path)))
     tables = {file: read_table(file, options) for file in files}
     table = tables[files[0]]
     if len(files) > 1:
-        series = joined({file: _as_series(one, "days") for file, one in tables.items()})
-        clock = series.clock
-        times = clock.times if clock.origin is None else clock.dates(clock.times)
-        times = times.astype(np.result_type(*(one.times for one in tables.values())))
-        table = table._replace(times=times, values=series.values, names=series.names, zone=clock.zone)
+        table = _joined_tables(tables, options)
 
     import pandas as pd
 
@@ -114,7 +120,10 @@ def read_observations(
     if table.local_offset is not None and " " not in str(zone):
         # A column that names one zone throughout leaves the times as the file has them.
         times, zone = times + table.local_offset, None
-    frame = pd.DataFrame(table.values, pd.Index(times, name=table.time_name), table.names)
+    cells = table.values if table.sides is None else as_cells(table.values, table.sides)
+    frame = pd.DataFrame(cells, pd.Index(times, name=table.time_name), table.names).infer_objects()
+    if replicates:
+        frame.attrs[REPLICATES] = 1
     said = [line for one in tables.values() for line in one.source.remarks + one.source.warnings]
     frame.attrs["remarks"] = list(dict.fromkeys(said))
     if zone:
@@ -123,6 +132,28 @@ def read_observations(
         for warning in one.source.warnings:
             warnings.warn(f"{file}: {warning}.", RuntimeWarning, stacklevel=2)
     return frame
+
+
+def _joined_tables(tables: Mapping[str, DataTable], options: ReadOptions) -> DataTable:
+    series = joined({file: _as_series(one, "days", options) for file, one in tables.items()})
+    clock, kinds = series.clock, {one.times.dtype.kind == "m" for one in tables.values()}
+    times = clock.times if clock.origin is None else clock.dates(clock.times)
+    if kinds == {True}:
+        times = np.round(times * TIME_UNITS["days"].astype(np.int64))
+    elif True in kinds:
+        raise InputError(f"Only some of {listing(list(tables))} have elapsed times. Give all the times in one form.")
+    times = times.astype(np.result_type(*(one.times for one in tables.values())))
+    # Each replicate gets a row again, but for those that only fill up a time with fewer.
+    shape = len(times) * series.replicates, -1
+    values = series.values.reshape(shape)
+    rows = (np.arange(len(values)) % series.replicates == 0) | ~np.isnan(values).all(axis=1)
+    return next(iter(tables.values()))._replace(
+        times=times.repeat(series.replicates)[rows],
+        values=values[rows],
+        names=series.names[: values.shape[1]],
+        zone=clock.zone,
+        sides=None if series.sides is None else series.sides.reshape(shape)[rows],
+    )
 
 
 def read_series(
@@ -140,18 +171,26 @@ def read_series(
             raise table.source.refusal("all its columns are the model's inputs.\nAdd one to observe.")
         if driving:
             table = table.with_columns([place for place in range(len(table.names)) if place not in driving])
-    return _as_series(table, time_unit), table.describe()
+    return _as_series(table, time_unit, options), table.describe()
 
 
-def _as_series(table: DataTable, time_unit: str) -> Series:
+def _as_series(table: DataTable, time_unit: str, options: ReadOptions) -> Series:
     if table.parts:
-        parts = {label: _as_series(part, time_unit) for label, part in table.parts.items()}
-        return dataclasses.replace(next(iter(parts.values())), by=table.by, parts=parts)
+        parts = {label: _as_series(part, time_unit, options) for label, part in table.parts.items()}
+        return dataclasses.replace(next(iter(parts.values())), by=table.by).joining(parts)
     times = None if table.time_name is None else table.times
     series = as_series(
-        table.values, times, table.names, observed_names=table.wanted, time_unit=time_unit, zone=table.zone
+        Limits(table.values, table.sides),
+        times,
+        table.names,
+        observed_names=table.wanted,
+        time_unit=time_unit,
+        zone=table.zone,
+        replicates=int(options.replicates),
     )
-    return dataclasses.replace(series, digest_offset=table.local_offset, absent=table.absent)
+    # A series that a long table has at a time is in the first of that time's rows.
+    absent = None if table.absent is None else table.absent[np.unique(table.times, return_index=True)[1]]
+    return dataclasses.replace(series, digest_offset=table.local_offset, absent=absent)
 
 
 def read_table(path: FilePath, options: ReadOptions | None = None, names: Names = None, **changes: Any) -> DataTable:
@@ -190,7 +229,7 @@ def _by_reader(file: Path, options: ReadOptions, names: Names, source: Source) -
 
 def _rows(path: Path, options: ReadOptions, source: Source) -> tuple[list[SheetRow], list[SheetRow]]:
     content = read_bytes(path, source)
-    if content.startswith(b"PK\x03\x04") or path.suffix.lower() == ".xlsx":
+    if is_workbook(content) or path.suffix.lower() == ".xlsx":
         return workbook_rows(content, options.sheet, options.decimal, source), []
     if options.sheet is not None:
         raise source.refusal(f"sheet={options.sheet} does not apply to a text file.\nLeave it out.")
@@ -210,6 +249,10 @@ def _from_rows(
     columns = split_columns(header, rows, source)
     for column in columns:
         respell_numeric_dates(column)
+    if not options.transpose:
+        labelling = [str(name) for name in (options.by, options.names_from) if name is not None]
+        places = [place for found in matches(labelling, [column.name for column in columns]) for place in found]
+        skip_totals(columns, [columns[place] for place in (0, *places)])
     keep_rows_where(columns, options)
     if options.transpose and isinstance(line, int):
         columns = transposed(columns, line, options)
@@ -221,6 +264,7 @@ def _from_rows(
 
 def _parsed(selection: Selection) -> DataTable:
     source, clock, observed = selection.table[0].source, selection.clock, selection.observed
+    signs = take_signs(observed)
     numeric = [clock, *observed] if clock and not is_dated(clock, selection.dates) else observed
     decimal = selection.options.decimal or find_decimal(numeric, source)
     if decimal == ",":
@@ -237,21 +281,27 @@ def _parsed(selection: Selection) -> DataTable:
         values = np.column_stack([parse_numbers(column, decimal) for column in observed])
     except InputError as error:
         raise not_numbers(selection) or error from None
+    values, sides = Limits(values, None) if signs is None else with_signs(values, signs)
 
     def tabulated(part: Selection, rows: Array | slice) -> DataTable:
         own = times[rows] if clock else np.arange(1, len(values[rows]) + 1)
-        own, wide, names, absent = one_row_per_time(own, values[rows], part)
-        check_values(part, values[rows])
-        return DataTable(
-            own, clock.name if clock else None, wide, names, source, zone, local_offset, absent, part.wanted
+        own_times, wide, names, absent = one_row_per_time(own, values[rows], part)
+        # A limit such as >999 is no fill value.
+        check_values(part, values[rows] if sides is None else np.where(sides, np.nan, values)[rows])
+        table = DataTable(
+            own_times, clock.name if clock else None, wide, names, source, zone, local_offset, absent, part.wanted
         )
+        if sides is None:
+            return table
+        wide_sides = one_row_per_time(own, np.where(np.isnan(values[rows]), np.nan, sides[rows]), part)[1]
+        return table._replace(sides=if_any(np.nan_to_num(wide_sides).astype(np.int8)))
 
     if selection.by:
         tables = _with_same_columns({label: tabulated(part, rows_of[label]) for label, part in parts.items()})
         table = next(iter(tables.values()))._replace(by=selection.by.name, parts=tables)
-        source.remarks[:], source.warnings[:] = dict.fromkeys(source.remarks), dict.fromkeys(source.warnings)
     else:
         table = tabulated(selection, slice(None))
+    source.remarks[:], source.warnings[:] = dict.fromkeys(source.remarks), dict.fromkeys(source.warnings)
     wanted, names = selection.wanted, table.names
     # Where `columns` gives other names than the model's, it stands for them in order.
     if wanted and (selection.labels or all(matches(wanted, names))):
@@ -275,7 +325,9 @@ def _with_same_columns(tables: dict[str, DataTable]) -> dict[str, DataTable]:
         shape, places = (len(table.times), len(names)), [names.index(name) for name in table.names]
         values, absent = np.full(shape, np.nan), np.ones(shape, dtype=bool)
         values[:, places], absent[:, places] = table.values, table.absent
-        return table._replace(values=values, names=names, absent=absent)
+        sides = np.zeros(shape, dtype=np.int8)
+        sides[:, places] = 0 if table.sides is None else table.sides
+        return table._replace(values=values, names=names, absent=absent, sides=if_any(sides))
 
     return {label: table if table.names == names else widened(table) for label, table in tables.items()}
 

@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ccdm_runner.data.options import ReadOptions
+from ccdm_runner.data.limit_columns import apply_marks, marking_columns, require_marks_applied
+from ccdm_runner.data.options import ReadOptions, typed
 from ccdm_runner.data.sheets.cells import Column, comparable, listing, matches, quote
 from ccdm_runner.data.sheets.columns import find_column, find_columns, require_distinct_names, row_indexes
+from ccdm_runner.data.sheets.kinds import bare_name
 from ccdm_runner.data.sheets.numbers import FLAGGED, MISSING, to_number
 from ccdm_runner.data.sheets.time_parts import merged
 from ccdm_runner.data.sheets.times import find_time
@@ -17,6 +19,8 @@ from ccdm_runner.support.validation import suggestion
 
 #: The series that a model needs, or a function that chooses them from those that a file has.
 Names = Sequence[str] | Callable[[list[str]], Sequence[str] | None] | None
+#: The columns that describe a dose in the files of drug trials.
+EVENT_COLUMNS = ("amt", "rate", "evid", "mdv", "cmt", "ss", "ii", "addl")
 
 
 @dataclass
@@ -40,6 +44,8 @@ class Selection:
     wanted: Sequence[str] | None
     #: The column that `by` names, which is not in the `table`.
     by: Column | None = None
+    #: For each column that `limits` names, the one with its marks, which is not in the `table` either.
+    marks: dict[Column, Column] = field(default_factory=dict)
 
     @property
     def others(self) -> list[Column]:
@@ -53,7 +59,7 @@ class Selection:
         return [column for column in self.table if column not in chosen]
 
     def keep(self, rows: Sequence[int]) -> None:
-        for column in filter(None, {*self.table, self.clock, self.by}):
+        for column in filter(None, {*self.table, self.clock, self.by, *self.marks.values()}):
             column.keep(rows)
 
     def of_rows(self, rows: Sequence[int]) -> "Selection":
@@ -66,6 +72,7 @@ class Selection:
             return copies.get(value, value) if isinstance(value, Column) else value
 
         part = Selection(**{name: copied(value) for name, value in vars(self).items()})
+        part.marks = {}
         part.keep(rows)
         return part
 
@@ -104,7 +111,8 @@ def select(table: list[Column], options: ReadOptions, names: Names, index: Colum
     """Give each column its part, and clear the table of what does not count. `index` is known to be the time."""
     source, is_long = table[0].source, options.names_from is not None and not options.transpose
     whole, by = table, _column_by(table, options)
-    table = [column for column in table if column is not by]
+    marks = marking_columns(whole, options)
+    table = [column for column in table if column is not by and column not in marks.values()]
     labels = find_column("names_from", options.names_from or "", table) if is_long else None
     series = set(labels.cells if labels else ())
     if callable(names):
@@ -139,12 +147,16 @@ def select(table: list[Column], options: ReadOptions, names: Names, index: Colum
         raise source.refusal(
             "names_from needs a time, to tell which rows belong together.\nName its column with time=."
         )
-    selection = Selection(options, table, parts, clock, dates, zones, labels, observed, by_default, names, by)
+    selection = Selection(options, table, parts, clock, dates, zones, labels, observed, by_default, names, by, marks)
     if labels and names and len(observed) == 1:
         _keep_series(selection, labels, names)
     require_distinct_names(observed)
     for column in observed:
         _drop_flags(column, options.transpose)
+        if column in marks:
+            apply_marks(column, marks[column])
+    _drop_unmeasured(selection)
+    require_marks_applied(table, observed, marks)
     for name, marks in options.missing or ():
         _mark_missing(selection, marks, name, is_series=name in series)
     if clock and not MISSING.isdisjoint(clock.cells):
@@ -199,6 +211,22 @@ def _drop_flags(column: Column, runs_across: bool) -> None:
         source.warn(f"{listing(units)} in {column.name} was ignored as a flag. If it is a unit, convert the values")
     if bare or "---" in column.cells:
         column.cells = ["NA" if cell == "---" else bare.get(cell, cell) for cell in column.cells]
+
+
+def _drop_unmeasured(selection: Selection) -> None:
+    """In the files of drug trials, MDV=1 says that the row's DV is no measurement, whatever number it holds."""
+    by_name = {bare_name(column.title): column for column in selection.table}
+    if (flags := by_name.get("mdv")) is None:
+        return
+    is_flagged = [_value(cell, ".") == 1 for cell in flags.cells]
+    for column in selection.observed:
+        count = sum(flagged and cell not in MISSING for flagged, cell in zip(is_flagged, column.cells, strict=True))
+        if count and column is by_name.get("dv"):
+            column.source.remarks.append(f"left out {count:,} value(s) of {column.name}, where {flags.name} is 1")
+            column.cells = ["NA" if flagged else cell for flagged, cell in zip(is_flagged, column.cells, strict=True)]
+        elif count and "dv" not in by_name and bare_name(column.title) not in EVENT_COLUMNS:
+            fix = f"If they are no measurements, rename it DV, or add {typed('where', {flags.key: 0})}"
+            column.source.warn(f"{column.name} has {count:,} value(s) where {flags.name} is 1. {fix}")
 
 
 def _mark_missing(selection: Selection, marks: Sequence[str], name: str | None, is_series: bool) -> None:

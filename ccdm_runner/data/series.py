@@ -2,14 +2,15 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ccdm_runner.arrays import Array, end_to_end
-from ccdm_runner.data import calendars, spool
+from ccdm_runner.data import calendars, censoring, spool
+from ccdm_runner.data.replicates import replicate_names
 from ccdm_runner.data.zones import as_tzinfo, in_utc, local_dates, utc_offsets
 
 if TYPE_CHECKING:
@@ -104,12 +105,12 @@ def _written_number(time: float) -> str:
 @dataclass(frozen=True)
 class Series:
     clock: Clock
-    #: (K, p), NaN where missing.
+    #: (K, p), NaN where missing. A censored value is given by its limit.
     values: Array
     names: list[str]
     #: Stored runs know a file with a column of zones by its first local time, which is this far ahead of UTC.
     digest_offset: np.timedelta64 | None = None
-    #: (K, p), true where a long table has no row, as opposed to a row without a value.
+    #: (K, p), true where a long table has no row, as opposed to a row without a value. It has no replicates.
     absent: Array | None = None
     #: Of observations from xarray: the fields or stations that a row is made of.
     layout: "Grid | None" = None
@@ -120,13 +121,54 @@ class Series:
     #: Of a file that is read with `by`: that column's name, and each label's series. This is then the first of them.
     by: str | None = None
     parts: "Mapping[str, Series] | None" = None
+    #: (K, p): -1 for a value that is censored below its limit, 1 above, else 0. None if no value is censored.
+    sides: Array | None = None
+    #: How many replicates of the measured columns a row holds. See `replicates.py`.
+    replicates: int = 1
 
     @property
     def columns(self) -> Mapping[str, slice]:
         return self.spans or end_to_end(dict.fromkeys(self.names, 1))
 
     def joining(self, parts: "Mapping[str, Series]") -> "Series":
+        """All the parts get room for as many replicates, so that they have the same columns."""
+        count = max(part.replicates for part in parts.values())
+        if count > 1:
+            parts = {label: Series.of_replicates(part.each_replicate(count)) for label, part in parts.items()}
         return dataclasses.replace(next(iter(parts.values())), by=self.by, parts=parts)
+
+    def each_replicate(self, count: int | None = None) -> "list[Series]":
+        """The first replicates as a series, the second ones, and so on. Empty series make up the `count`."""
+        if (count or self.replicates) == 1:
+            return [self]
+        p, lacking = len(self.names) // self.replicates, (count or self.replicates) - self.replicates
+        sides = np.zeros(self.values.shape, dtype=np.int8) if self.sides is None else self.sides
+        tables = list(zip(np.hsplit(self.values, self.replicates), np.hsplit(sides, self.replicates), strict=True))
+        tables += [(np.full((len(sides), p), np.nan), np.zeros_like(sides[:, :p]))] * lacking
+        one = dataclasses.replace(self, names=self.names[:p], replicates=1)
+        return [dataclasses.replace(one, values=values, sides=censoring.if_any(own)) for values, own in tables]
+
+    @staticmethod
+    def of_replicates(each: "Sequence[Series]") -> "Series":
+        """The inverse of `each_replicate`."""
+        sides = [np.zeros(one.values.shape, dtype=np.int8) if one.sides is None else one.sides for one in each]
+        return dataclasses.replace(
+            each[0],
+            values=np.hstack([one.values for one in each]),
+            names=replicate_names(each[0].names, len(each)),
+            spans=None,
+            sides=censoring.if_any(np.hstack(sides)),
+            replicates=len(each),
+        )
+
+    def first_censored(self, columns: Array | None = None) -> str | None:
+        """The first censored value in these columns, or in any, as a message names it."""
+        columns = np.arange(len(self.names)) if columns is None else columns
+        if self.sides is None or not len(found := np.argwhere(self.sides[:, columns])):
+            return None
+        row, column = found[0, 0], columns[found[0, 1]]
+        value = censoring.written(self.values[row, column], int(self.sides[row, column]))
+        return f"{value} of {self.names[column]} at time {self.clock.written(self.clock.times[row : row + 1])[0]}"
 
     def rows(self) -> Iterator[Row]:
         for block in spool.blocks(self.values):
@@ -142,6 +184,10 @@ class Series:
         for block in spool.blocks(self.values, rows):
             table = np.column_stack([self.clock.times[block], self.values[block]])
             found.update(np.where(np.isnan(table), np.inf, table + 0.0).tobytes())
+        if self.sides is not None and self.sides[:rows].any():
+            found.update(self.sides[:rows].tobytes())
+        if self.replicates > 1:
+            found.update(f"{self.replicates} replicates".encode())
         if self.layout and self.layout.axes:
             found.update(self.layout.digest.encode())
         return found.hexdigest()[:16]

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.data.censoring import if_any
 from ccdm_runner.data.sheets.cells import Source, listing
 
 
 class DataTable(NamedTuple):
-    #: (K,), numbers or dates, ascending.
+    #: (K,), numbers, dates or elapsed times, ascending. Only replicates share one.
     times: Array
     #: None if the file has no time column.
     time_name: str | None
@@ -30,6 +31,8 @@ class DataTable(NamedTuple):
     #: With `by`: that column's name, and the table of each of its labels. This table is then the first of them.
     by: str | None = None
     parts: "Mapping[str, DataTable] | None" = None
+    #: As `Series.sides`.
+    sides: Array | None = None
 
     def with_columns(self, places: Sequence[int]) -> "DataTable":
         """Times at which a long table has none of these series go too."""
@@ -42,6 +45,7 @@ class DataTable(NamedTuple):
             values=self.values[rows][:, places],
             names=[self.names[place] for place in places],
             absent=None if absent is None else absent[rows],
+            sides=None if self.sides is None else if_any(self.sides[rows][:, places]),
         )
 
     def joining(self, parts: "Mapping[str, DataTable]") -> "DataTable":
@@ -61,6 +65,9 @@ class DataTable(NamedTuple):
             f"Observed columns: {listing(self.names)}.",
             f"Missing values: {missing}.",
         ]
+        if censored := [one.sides for one in parts if one.sides is not None]:
+            below, above = (int((np.vstack(censored) == side).sum()) for side in (-1, 1))
+            lines.append(f"Censored values: {below:,} below a limit, {above:,} above.")
         if self.parts:
             lines.insert(1, f"{len(parts):,} series by {self.by}: {listing(list(self.parts))}.")
         lines += [f"Note: {'; '.join(self.source.remarks)}."] * bool(self.source.remarks)

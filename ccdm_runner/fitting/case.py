@@ -91,6 +91,9 @@ def case_of(
     cases = {label: _case_of_one(problem, parameters, n, keeps_filter) for label, problem in problems.items()}
     case = next(iter(cases.values())) if by is None else _case_of_several(by, cases)
     allowed = frozenset(Shortcut) if shortcuts else PLAIN_SHORTCUTS
+    if any(series.is_censored for series in case.likelihood.series):
+        # A censored value makes the states' posterior non-Gaussian, so Kalman's likelihood is not exact.
+        allowed -= {Shortcut.LINEARITY}
     return dataclasses.replace(case, likelihood=dataclasses.replace(case.likelihood, allowed=allowed))
 
 
@@ -109,7 +112,7 @@ def _case_of_one(problem: Problem, parameters: Mapping[str, float] | None, n: in
         # Widening would excuse parameters with too little noise, and give the likelihood of another model.
         loop = dataclasses.replace(problem.loop, filter=dataclasses.replace(filter, widen=False))
         problem = dataclasses.replace(problem, loop=loop)
-    set_aside = _fill_values(problem, values)
+    set_aside = _fill_values(problem, _measured(series))
     series = dataclasses.replace(series, values=np.where(set_aside, np.nan, values))
     each_run = dataclasses.replace(problem.for_workers(), series=series, parameters=fixed)
     likelihood = ModelLikelihood([FittedSeries(each_run)], Layout.of(priors), _trial_values(priors), n, keeps_filter)
@@ -123,22 +126,32 @@ def _case_of_several(by: str, cases: Mapping[Any, Case]) -> Case:
             if (own := getattr(case.problem, kind)) != (wanted := getattr(first.problem, kind)):
                 raise InputError(f"{by} {label} has {listing(own)}, but {by} {first_label} has {listing(wanted)}.")
     # A short series cannot show by itself that a value is far from the rest.
-    given = [case.problem.series.values for case in cases.values() if case.problem.series]
-    masks = np.split(_fill_values(first.problem, np.vstack(given)), np.cumsum(list(map(len, given))))
+    given = [case.problem.series for case in cases.values() if case.problem.series]
+    fills = _fill_values(first.problem, np.vstack(list(map(_measured, given))))
+    masks = np.split(fills, np.cumsum([len(one.values) for one in given]))
     parts = {}
-    for (label, case), values, mask in zip(cases.items(), given, masks, strict=False):
-        series = dataclasses.replace(case.series, values=np.where(mask, np.nan, values))
+    for (label, case), one, mask in zip(cases.items(), given, masks, strict=False):
+        series = dataclasses.replace(case.series, values=np.where(mask, np.nan, one.values))
         parts[label] = dataclasses.replace(case, set_aside=mask, series=series)
     problems = [dataclasses.replace(part.likelihood.series[0].problem, series=part.series) for part in parts.values()]
     likelihood = dataclasses.replace(first.likelihood, series=list(map(FittedSeries, problems)))
     return dataclasses.replace(parts[first_label], likelihood=likelihood, by=by, by_label=parts)
 
 
+def _measured(series: Series) -> Array:
+    """The values without the censored ones, since a limit such as >999 is no fill value."""
+    return series.values if series.sides is None else np.where(series.sides, np.nan, series.values)
+
+
 def _fill_values(problem: Problem, values: Array) -> Array:
     """A value that the declared noise cannot give has been refused already, unless it looks like a fill value."""
     if not problem.loop.screen:
         return np.zeros(values.shape, dtype=bool)
-    is_fill, measurement = np.apply_along_axis(are_fills, 0, values), declared_measurement(problem.model)
+    # A column's replicates are judged together.
+    assert problem.series
+    columns = values.reshape(len(values) * problem.series.replicates, -1)
+    is_fill = np.apply_along_axis(are_fills, 0, columns).reshape(values.shape)
+    measurement = declared_measurement(problem.model)
     return is_fill | measurement.impossible(values) if measurement else is_fill
 
 

@@ -12,6 +12,7 @@ OBSERVATION_COLUMNS = {
     "predicted_q05": "q05",
     "predicted_q95": "q95",
     "observed_set_aside": "set_aside",
+    "observed_censored": "censored",
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, rows_by_code
 from ccdm_runner.data.intake import positions_of
+from ccdm_runner.data.replicates import REPLICATES
 from ccdm_runner.data.sheets.cells import listing, matches, near_duplicates
 from ccdm_runner.errors import InputError
 from ccdm_runner.fitting.case import naming_series
@@ -42,15 +43,23 @@ def checked_problems(
     tables = dict(inputs) if isinstance(inputs, Mapping) else {None: inputs}
     split = {name: _split(table, by) if hasattr(table, "iloc") else None for name, table in tables.items()}
 
-    problems = {}
-    for label, (rows, table) in parts.items():
+    def problem_of(label: Any) -> Problem:
+        rows, table = parts[label]
         with naming_series(by, label):
             own = {name: tables[name] if of is None else _part(of, label) for name, of in split.items()}
             own_times = (
                 None if times is None else (times.take(rows) if hasattr(times, "take") else np.take(times, rows))
             )
             given = own if isinstance(inputs, Mapping) else own[None]
-            problems[label] = checked_problem(loop, n, table, own_times, time_unit, parameters, given)
+            return checked_problem(loop, n, table, own_times, time_unit, parameters, given)
+
+    problems = {label: problem_of(label) for label in parts}
+    # All the series need the same columns, and so room for as many replicates.
+    counts = {label: problem.series.replicates for label, problem in problems.items() if problem.series}
+    most = max(counts.values())
+    for label in (label for label, count in counts.items() if count < most):
+        parts[label][1].attrs[REPLICATES] = most
+        problems[label] = problem_of(label)
     return problems
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Array, mean_row
 from ccdm_runner.filters.protocol import WEIGHTS
+from ccdm_runner.loop.censored_values import censored_scores
 from ccdm_runner.loop.cycle import Cycle
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.numerics.compression import Compressed
@@ -54,16 +55,18 @@ def forecast_metrics(finished: FinishedCycle) -> Record:
     row, used = cycle.observation.row, cycle.observation.present
     if not len(used):
         return {}
-    crps = cycle.predicted.crps(row)
+    crps, sides = cycle.predicted.crps(row), cycle.observation.sides
+    # Persistence forecasts the last measurement, and a limit is none.
+    measured = row if sides is None else np.where(sides, np.nan, row)
 
     if (last := history.totals.get("last_observed")) is None:
         last = history.totals["last_observed"] = np.full(len(row), np.nan)
     if finished.past_burn_in:
-        change = np.abs(cycle.predicted.nearest(row) - cycle.predicted.nearest(last))
+        change = np.abs(cycle.predicted.nearest(measured) - cycle.predicted.nearest(last))
         history.add("forecast_error", np.where(np.isnan(change), 0, crps))
         history.add("persistence_error", np.fmax(change, 0))
-    last[used] = cycle.observation.values
-    return forecast_scores(cycle.predicted, row, used, crps)
+    np.copyto(last, measured, where=~np.isnan(measured))
+    return forecast_scores(cycle.predicted, row, used, crps, sides)
 
 
 def truth_metrics(finished: FinishedCycle) -> Record:
@@ -80,7 +83,7 @@ def truth_metrics(finished: FinishedCycle) -> Record:
 def estimates(finished: FinishedCycle) -> Record:
     """Each state and each observed component, with their intervals."""
     cycle = finished.cycle
-    observed = observation_estimates(cycle.predicted, cycle.row, cycle.set_aside)
+    observed = observation_estimates(cycle.predicted, cycle.row, cycle.set_aside, cycle.observation.sides)
     return {**state_estimates(finished.posterior, finished.truth), **observed}
 
 
@@ -117,19 +120,24 @@ def state_estimates(posterior: Marginals, truth: Array | None = None) -> Record:
     return posterior.moments() | ({} if truth is None else {"truth": truth})
 
 
-def observation_estimates(predicted: Marginals, row: Array, set_aside: Array) -> Record:
+def observation_estimates(predicted: Marginals, row: Array, set_aside: Array, sides: Array | None = None) -> Record:
+    """`sides` are as `Series.sides`. Only data with censored values get a column for them."""
     return {
         "observed": row,
         "observed_set_aside": set_aside,
         "predicted_mean": predicted.mean,
         "predicted_q05": predicted.interval90[0],
         "predicted_q95": predicted.interval90[1],
+        **({} if sides is None else {"observed_censored": sides}),
     }
 
 
-def forecast_scores(predicted: Marginals, row: Array, used: Array, crps: Array) -> Record:
+def forecast_scores(predicted: Marginals, row: Array, used: Array, crps: Array, sides: Array | None = None) -> Record:
     """Over the components with the indices `used`. `crps` (p,) is that of the row."""
-    return {"forecast_crps": mean_row(crps[used]), "forecast_coverage90": mean_row(predicted.covers(row)[used])}
+    coverage = predicted.covers(row)
+    if sides is not None and sides.any():
+        crps, coverage = np.where(sides, censored_scores(predicted, row, sides), [crps, coverage])
+    return {"forecast_crps": mean_row(crps[used]), "forecast_coverage90": mean_row(coverage[used])}
 
 
 def truth_scores(posterior: Marginals, truth: Array | None) -> Record:

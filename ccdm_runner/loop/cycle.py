@@ -18,6 +18,7 @@ from ccdm_runner.loop.noise_checks import checked_fills
 from ccdm_runner.loop.screening import screen
 from ccdm_runner.loop.set_aside import log_density_of_set_aside
 from ccdm_runner.model.calls import draw_observations
+from ccdm_runner.model.censored_values import censored_sides
 from ccdm_runner.model.correlated_errors import (
     CarriedErrors,
     augmented_model,
@@ -247,7 +248,9 @@ class Loop:
 
     def _set_aside(self, row: Array, time: float, predicted: Marginals, memory: Memory) -> Array:
         """Which values (p,) are not used. One that the declared noise cannot give is refused, unless it is a fill."""
-        set_aside = screen(row, predicted, memory) if self.screen else np.zeros(len(row), dtype=bool)
+        # A limit may lie anywhere, however good the forecast is.
+        measured = row if (sides := censored_sides(self.model, time)) is None else np.where(sides, np.nan, row)
+        set_aside = screen(measured, predicted, memory) if self.screen else np.zeros(len(row), dtype=bool)
         if measurement := declared_measurement(self.model):
             names = listed_names("observed_names", self.model.observed_names) or []
             names = names if len(names) == len(row) else []

@@ -35,14 +35,16 @@ def checked_fills(
     names: Sequence[str] = (),
 ) -> Array:
     """Which values of the row (p,) are impossible, but look like fill values. Any other impossible one is refused."""
-    impossible = measurement.impossible(row)
+    sides = measurement.noise.censoring.at(time) if measurement.noise.censoring else None
+    impossible = measurement.impossible(row, sides)
     is_fill = np.zeros(len(row), dtype=bool)
     if screens and impossible.any():
         is_fill[impossible] = looks_like_fill(row[impossible])
     if (refused := np.flatnonzero(impossible & ~is_fill)).size:
         column = int(refused[0])
         where = f"of {(names or default_names(len(row)))[column]} {when()},"
-        raise impossible_value(measurement.noise_of_column(column, len(row)), row[column], where)
+        is_limit = sides is not None and bool(sides[column])
+        raise impossible_value(measurement.noise_of_column(column, len(row)), row[column], where, is_limit)
     if measurement.noise.input_names:
         measurement.require_allowed_inputs(np.where(is_fill, np.nan, row), time, when)
     return is_fill

@@ -14,6 +14,7 @@ from ccdm_runner.data.series import Clock, Row, Series, default_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.introspection.observed_places import located
 from ccdm_runner.loop.adapter_set_up import with_adapter_set_up
+from ccdm_runner.loop.censored_values import for_censored_data
 from ccdm_runner.loop.cycle import Loop
 from ccdm_runner.loop.noise_checks import require_usable_noise
 from ccdm_runner.loop.preflight import checked_dimensions
@@ -27,13 +28,16 @@ from ccdm_runner.model.binding import (
 )
 from ccdm_runner.model.coordinates import has_coordinates
 from ccdm_runner.model.correlated_errors import correlated_columns
+from ccdm_runner.model.dated_start import counted_from, starting_at_zero
 from ccdm_runner.model.declarations import are_names
-from ccdm_runner.model.definition import Model, restarts, state_names
+from ccdm_runner.model.definition import Model, restarts, start_time, state_names
 from ccdm_runner.model.grids import observed_layout
+from ccdm_runner.model.inputs.first_row import lost_first_rows
 from ccdm_runner.model.inputs.for_measurement import Gaps
-from ccdm_runner.model.inputs.preparation import GivenInputs
+from ccdm_runner.model.inputs.preparation import GivenInputs, counted_on
 from ccdm_runner.model.inputs.series import Inputs
 from ccdm_runner.model.priors import Value
+from ccdm_runner.model.replicates import with_replicates
 
 OTHER_PARAMETERS = 5
 
@@ -95,9 +99,14 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        if not self.has_empty_data:
+        """Those about the inputs are known only after a run."""
+        if self.has_empty_data:
+            return ["The data hold no values, so the estimate is only the model's forecast. Check how they were read."]
+        if not self.inputs:
             return []
-        return ["The data hold no values, so the estimate is only the model's forecast. Check how they were read."]
+        start = start_time(self.model, self.clock.times)
+        is_measured = self.series is not None and not np.isnan(self.series.values[0]).all()
+        return lost_first_rows(self.inputs, start, self.clock, is_measured and start == self.clock.times[0])
 
     def rows(self) -> Iterator[Row]:
         if self.simulated_rows:
@@ -127,6 +136,17 @@ def set_up(
 
     The model is checked against the filter and the data on a few members. Only an adapter's are simulated.
     """
+    clock = counted_from(loop.model.t0, clock)
+    loop = dataclasses.replace(loop, model=starting_at_zero(loop.model))
+    given_inputs = given_inputs and counted_on(given_inputs, clock)
+    if series:
+        series = dataclasses.replace(series, clock=clock)
+        if series.replicates > 1:
+            # A model that does not suit the data is refused in terms of one replicate, as its author knows it.
+            first = set_up(loop, n, clock, series.each_replicate()[0], given_inputs, parameters)
+            repeated = with_replicates(loop.model, series.replicates, len(first.observed_names))
+            loop = dataclasses.replace(loop, model=repeated)
+        loop = for_censored_data(loop, series)
     open_model, inputs, layout = with_times(loop.model, clock.times), None, series.layout if series else None
     if given_inputs:
         inputs = Inputs(given_inputs.rows, given_inputs.clock)

@@ -1,11 +1,13 @@
 """Checks of the values that a model declares, such as its names, its periods and its noise's covariance."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
+from ccdm_runner.data.intake import as_clock
 from ccdm_runner.errors import InputError
 from ccdm_runner.support.validation import require_number
 
@@ -58,3 +60,18 @@ def noise_matrix(covariance: object, p: int) -> Array:
         )
     is_diagonal = noise.ndim == 2 and np.count_nonzero(noise) == p
     return np.diagonal(noise) if is_diagonal else noise
+
+
+def is_date(t0: object) -> bool:
+    """Whether a model's `t0` is meant as a date, and not as a number."""
+    return isinstance(t0, str | np.datetime64) or hasattr(t0, "isoformat")
+
+
+def require_start(t0: object) -> None:
+    if not is_date(t0):
+        require_number("t0", t0)
+        return
+    with contextlib.suppress(InputError):
+        if np.isfinite(as_clock([t0]).times).all():
+            return
+    raise InputError(f't0 must be a finite number, or a date such as "2024-06-01 06:00", not {t0!r}.')

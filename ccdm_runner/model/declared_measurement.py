@@ -8,7 +8,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.declarations import periods
-from ccdm_runner.model.declared_noise import DeclaredNoise
+from ccdm_runner.model.declared_noise import CENSORED_SIDES, DeclaredNoise
 from ccdm_runner.model.measurement import Measurement, Signal
 from ccdm_runner.noise.base import Noise
 from ccdm_runner.noise.row_distribution import RowDistribution
@@ -44,14 +44,20 @@ class DeclaredMeasurement(Measurement):
         """The noise around any means (..., p). `value_of` gives its named arguments, which broadcast against them."""
         p = mean.shape[-1]
         angles = periods("observed_periods", self.signal.periods, p)
-        return RowDistribution(mean, self.noise.parts(self.columns(p), value_of), angles)
+        sides = value_of(CENSORED_SIDES) if self.noise.censoring else None
+        parts = self.noise.parts(self.columns(p), value_of)
+        return RowDistribution(mean, parts, angles, sides if np.any(sides) else None)
 
     def columns(self, p: int) -> Mapping[str | None, Array | slice]:
         """The columns that each entry of the noise is for."""
         if self._columns is None:
-            is_shared = None in self.noise.by_name
-            self._columns = {None: slice(None)} if is_shared else dict(self._columns_by_name(p).items())
+            self._columns = {None: slice(None)} if None in self.noise.by_name else self._named_columns(p)
         return self._columns
+
+    def _named_columns(self, p: int) -> dict[str | None, Array | slice]:
+        width = p // self.noise.replicates
+        starts = np.arange(0, p, width)
+        return {name: np.add.outer(starts, own).ravel() for name, own in self._columns_by_name(width).items()}
 
     def noise_of_column(self, column: int, p: int) -> Noise:
         return next(self.noise.by_name[name] for name, own in self.columns(p).items() if column in np.arange(p)[own])
@@ -63,15 +69,21 @@ class DeclaredMeasurement(Measurement):
             is_correlated[columns] = self.noise.by_name[name].is_correlated
         return np.flatnonzero(is_correlated)
 
-    def impossible(self, values: Array) -> Array:
-        """Which values (..., p) the noise cannot give, whatever the state."""
+    def impossible(self, values: Array, sides: Array | None = None) -> Array:
+        """Which values (..., p) the noise cannot give, whatever the state. `sides` mark the censored ones."""
         found = ~np.isnan(values)
         for name, columns in self.columns(values.shape[-1]).items():
-            found[..., columns] &= ~self.noise.by_name[name].can_give(values[..., columns])
+            noise, own = self.noise.by_name[name], values[..., columns]
+            is_possible = noise.can_give(own)
+            if sides is not None:
+                side = sides[..., columns]
+                is_possible = np.where(side == 0, is_possible, (side > 0) | (own > noise.lowest))
+            found[..., columns] &= ~is_possible
         return found
 
     def require_allowed_parameters(self, p: int) -> None:
-        self.noise.require_allowed({name: len(np.arange(p)[own]) for name, own in self.columns(p).items()})
+        widths = {name: len(np.arange(p)[own]) // self.noise.replicates for name, own in self.columns(p).items()}
+        self.noise.require_allowed(widths)
 
     def require_allowed_inputs(self, row: Array, time: float, when: Callable[[], str]) -> None:
         """Refuse an input that is negative or empty where the row (p,) has a value. `when` names the row."""
@@ -80,7 +92,7 @@ class DeclaredMeasurement(Measurement):
             for argument, name in noise.names.items():
                 if name not in self.noise.input_names or not is_present.any():
                     continue
-                value = self.noise.value_at(name, time)
+                value = self.noise.for_each_replicate(self.noise.value_at(name, time))
                 if np.size(value) not in (1, len(is_present)):
                     raise InputError(
                         f"observation_noise has {noise!r} for {len(is_present)} column(s), but the input {name} has "
@@ -92,9 +104,9 @@ class DeclaredMeasurement(Measurement):
                     raise InputError(f"The input {name} is {found} {when()}, but in {noise!r}, {noise.rule(argument)}.")
 
 
-def impossible_value(noise: Noise, value: float, where: str) -> InputError:
+def impossible_value(noise: Noise, value: float, where: str, is_limit: bool = False) -> InputError:
     """The refusal of a measurement that lies outside the noise's support. `where` names its column and its row."""
     return InputError(
-        f"The value {value:g} {where} cannot come from {type(noise).__name__} noise, which gives only "
-        f"{noise.support}.\nCorrect the value, or choose a noise that can give it."
+        f"The value {'<' * is_limit}{value:g} {where} cannot come from {type(noise).__name__} noise, which gives "
+        f"only {noise.support}.\nCorrect the value, or choose a noise that can give it."
     )

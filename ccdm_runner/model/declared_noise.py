@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,21 @@ from ccdm_runner.noise.row_distribution import ColumnNoise
 from ccdm_runner.support.validation import suggestion
 
 EXAMPLE = 'observation_noise = ccdm_runner.noise.Normal("sigma")'
+#: Like an input, censoring differs from row to row. It is looked up along with the inputs, under this name.
+CENSORED_SIDES = "<censored sides>"
+
+
+class Censoring(NamedTuple):
+    """Which of the data's values are censored. The data hold their limits."""
+
+    #: (K,), ascending, and (K, p) as `Series.sides`.
+    times: Array
+    sides: Array
+
+    def at(self, time: float) -> Array:
+        """(p,), all 0 at a time without a row."""
+        row = min(int(self.times.searchsorted(time)), len(self.times) - 1)
+        return self.sides[row] * (self.times[row] == time)
 
 
 def is_declaration(value: Any) -> bool:
@@ -38,6 +53,9 @@ class DeclaredNoise:
     #: With errors that are correlated in time, a filter's members have further columns: the last standardised error
     #: of each correlated column. This is then the time (p,) since each column's last value.
     lags: Array | None = None
+    censoring: Censoring | None = None
+    #: How many replicates of the observed columns a row holds, side by side.
+    replicates: int = 1
 
     @classmethod
     def checked(cls, given: Any, parameter_names: Collection[str], input_names: Collection[str]) -> "DeclaredNoise":
@@ -65,12 +83,27 @@ class DeclaredNoise:
         """Whether any column's errors are correlated in time."""
         return any(noise.is_correlated for noise in self.by_name.values())
 
+    @property
+    def names_by_row(self) -> frozenset[str]:
+        """The names whose `value_at` depends on the time."""
+        return self.input_names | {CENSORED_SIDES} if self.censoring else self.input_names
+
     def parts(self, columns: Mapping[str | None, Array | slice], value_of: Callable[[str], Any]) -> list[ColumnNoise]:
         """The noise of each name's `columns`, with the values of its named arguments."""
-        return [ColumnNoise(columns[name], noise.with_values(value_of)) for name, noise in self.by_name.items()]
+
+        def for_row(name: str) -> Any:
+            return self.for_each_replicate(value_of(name))
+
+        return [ColumnNoise(columns[name], noise.with_values(for_row)) for name, noise in self.by_name.items()]
+
+    def for_each_replicate(self, value: Any) -> Any:
+        """An argument that has an entry for each column holds for that column's replicates too."""
+        return np.tile(value, self.replicates) if self.replicates > 1 and np.shape(value)[-1:] > (1,) else value
 
     def value_at(self, name: str, time: float) -> Any:
-        """Of a parameter or an input."""
+        """Of a parameter, of an input, or of `CENSORED_SIDES`."""
+        if name == CENSORED_SIDES and self.censoring:
+            return self.censoring.at(time)
         if name in self.input_names and self.inputs is not None:
             return self.inputs[name].at(time)
         if self.parameters is None or name not in self.parameters:

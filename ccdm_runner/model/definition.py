@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ccdm_runner.arrays import Array, end_to_end
 from ccdm_runner.errors import InputError
-from ccdm_runner.model.declarations import listed_names
+from ccdm_runner.model.declarations import listed_names, require_start
 from ccdm_runner.model.declared_measurement import DeclaredMeasurement
 from ccdm_runner.model.declared_noise import EXAMPLE, DeclaredNoise
 from ccdm_runner.model.gaussian_measurement import GaussianMeasurement
@@ -45,7 +45,8 @@ class Model:
         step: `(x, t0, t1, rng) -> (n, d)`, moves the members `x` (n, d), noise included.
         observe: `(x, t, rng) -> (n, p)`, one noisy draw for each row of `x`. Without it, `observation_noise` or
             `noise_covariance` gives the noise, around `observe_mean` or else the states that `observed_names` names.
-        t0: the time that `initial` describes; by default the first observation's.
+        t0: the time that `initial` describes; by default the first observation's. For data with dates it may be a
+            date, such as "2024-06-01 06:00", from which the times then count.
         state_names: d names for the results; by default x1, x2, ...
         bounds: `(low, high)`, each a number, d numbers or None.
         log_likelihood: `(x, y, t) -> (n,)`, where NaN in `y` (p,) means missing.
@@ -92,7 +93,7 @@ class Model:
     initial: Callable[..., Array] = None  # type: ignore[assignment]
     step: Callable[..., Array] = None  # type: ignore[assignment]
     observe: Callable[..., Array] = None  # type: ignore[assignment]
-    t0: float | None = None
+    t0: Any = None
     state_names: Sequence[str] | None = None
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None
     log_likelihood: Callable[..., Array] | None = None
@@ -130,7 +131,7 @@ class Model:
             if self.simulator is None:
                 raise InputError("timeout is for a model with a simulator. A program takes its own, as timeout=.")
         if self.t0 is not None:
-            require_number("t0", self.t0)
+            require_start(self.t0)
         if self.batches is not None:
             require_integer("batches", self.batches, 1)
 

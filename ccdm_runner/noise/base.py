@@ -29,6 +29,8 @@ class Noise(ABC):
     may_be_zero: ClassVar[tuple[str, ...]] = ()
     #: The values that the noise can give, in words.
     support: ClassVar[str] = "any number"
+    #: The noise gives no value below this.
+    lowest: ClassVar[float] = -math.inf
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -108,6 +110,10 @@ class Noise(ABC):
         The two differ only for counts. Unlike probabilities, these scores keep their precision in both tails.
         """
 
+    def limit_scores(self, limits: Array, sides: Array, mean: Array) -> Array:
+        """The normal scores that part the values beyond each limit from the others. A side of -1 is below, 1 above."""
+        return np.where(limits > self.lowest, self.normal_scores(limits, mean)[1], -np.inf)
+
 
 @dataclass(frozen=True, repr=False)
 class GaussianNoise(Noise):
@@ -154,6 +160,7 @@ class GaussianNoise(Noise):
 @dataclass(frozen=True, repr=False)
 class CountNoise(Noise):
     support: ClassVar[str] = "whole numbers from 0 up"
+    lowest: ClassVar[float] = 0
 
     def can_give(self, values: Array) -> Array:
         return (values >= 0) & (values % 1 == 0)
@@ -165,6 +172,10 @@ class CountNoise(Noise):
     def normal_scores(self, values: Array, mean: Array) -> tuple[Array, Array]:
         below, at = (score_of_tails(*self.tails(np.maximum(counts, 0), mean)) for counts in (values - 1, values))
         return np.where(values < 1, -np.inf, below), np.where(values < 0, -np.inf, at)
+
+    def limit_scores(self, limits: Array, sides: Array, mean: Array) -> Array:
+        # A count that equals the limit lies on neither side of it.
+        return self.normal_scores(np.where(sides < 0, np.ceil(limits) - 1, np.floor(limits)), mean)[1]
 
 
 def score_of_tails(lower: Array, upper: Array) -> Array:

@@ -24,6 +24,7 @@ class LogNormal(GaussianNoise):
     sd: Argument
     correlation_time: Argument = None
     support: ClassVar[str] = "values above 0"
+    lowest: ClassVar[float] = 0
 
     def can_give(self, values: Array) -> Array:
         return values > 0

@@ -3,8 +3,11 @@
 Declared noise, recognised noise and a stated covariance all become a `Distribution`, so the filters and the fit treat
 them alike. Its arrays are (..., p), with any leading axes: members, sets of parameters or the rows of a path. Values
 broadcast against them, and are NaN where missing.
+
+A censored value is given by its limit. Its density is then the probability beyond that limit (Tobin, 1958).
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -39,6 +42,8 @@ class RowDistribution:
     parts: Sequence[ColumnNoise]
     #: (p,), 0 for a column that is no angle; None if none is.
     periods: Array | None = None
+    #: Which of the values to come are censored: -1 for one below its limit, 1 above, else 0. None if none is.
+    sides: Array | None = None
 
     @np.errstate(all="ignore")
     def log_densities(self, values: Array) -> Array:
@@ -46,7 +51,24 @@ class RowDistribution:
             found = noise.log_density(own, mean)
             return np.where(noise.is_allowed & noise.can_give(own) & (found < np.inf), found, -np.inf)
 
-        return np.where(np.isnan(values), 0.0, self._by_part(of_part, values))
+        found = self._by_part(of_part, values)
+        if self.sides is not None:
+            from scipy.special import log_ndtr
+
+            beyond = log_ndtr(self.probits(values))
+            found = np.where(self.sides == 0, found, np.where(np.isnan(beyond), -np.inf, beyond))
+        return np.where(np.isnan(values), 0.0, found)
+
+    @np.errstate(all="ignore")
+    def probits(self, limits: Array) -> Array:
+        """For the censored values: the probability of lying beyond the limit, as a standard normal quantile."""
+        assert self.sides is not None
+        found = np.empty(np.broadcast_shapes(self.mean.shape, limits.shape))
+        for columns, noise in self.parts:
+            sides = self.sides[..., columns]
+            scores = noise.limit_scores(limits[..., columns], sides, self.mean[..., columns])
+            found[..., columns] = np.where(noise.is_allowed, -sides * scores, np.nan)
+        return found
 
     @np.errstate(all="ignore")
     def normal_scores(self, values: Array) -> tuple[Array, Array]:
@@ -54,7 +76,10 @@ class RowDistribution:
         values = self._near_mean(values)
         for columns, noise in self.parts:
             below[..., columns], at[..., columns] = noise.normal_scores(values[..., columns], self.mean[..., columns])
-        return below, at
+        if self.sides is None:
+            return below, at
+        probits, cases = self.probits(values), [self.sides < 0, self.sides > 0]
+        return np.select(cases, [-np.inf, -probits], below), np.select(cases, [probits, np.inf], at)
 
     @np.errstate(all="ignore")
     def draw(self, rng: Generator) -> Array:
@@ -71,9 +96,7 @@ class RowDistribution:
 
     def where_known(self, is_known: Array) -> "RowDistribution":
         """The distribution with a mean of NaN elsewhere, which makes every value there impossible."""
-        return (
-            self if is_known.all() else RowDistribution(np.where(is_known, self.mean, np.nan), self.parts, self.periods)
-        )
+        return self if is_known.all() else dataclasses.replace(self, mean=np.where(is_known, self.mean, np.nan))
 
     def moments(self) -> tuple[Array, Array]:
         """Each value's expectation and variance."""
@@ -84,7 +107,8 @@ class RowDistribution:
 
     @property
     def is_gaussian(self) -> bool:
-        return all(isinstance(noise, GaussianNoise) for _, noise in self.parts)
+        """Whether each value fixes a standardised error, which a censored one does not."""
+        return self.sides is None and all(isinstance(noise, GaussianNoise) for _, noise in self.parts)
 
     @np.errstate(all="ignore")
     def standardised(self, values: Array) -> Array:
@@ -115,7 +139,7 @@ class RowDistribution:
                 mean[..., columns] = noise.value_at(expected_error, own)
                 noise = noise.narrowed(np.where(noise.is_allowed, np.sqrt(1 - correlation**2), np.nan), own)
             parts.append(ColumnNoise(columns, noise))
-        return RowDistribution(mean, parts, self.periods)
+        return dataclasses.replace(self, mean=mean, parts=parts)
 
     def _by_part(self, function: Callable[..., Any], values: Array, are_angles: bool = True) -> Array:
         """`function(noise, values, mean)` for the columns of each part, side by side."""
@@ -136,7 +160,7 @@ def _if_gaussian(noise: Noise, method: str, *arrays: Array) -> Any:
 def quantile_residuals(distribution: Distribution, values: Array, rng: Generator) -> Array:
     """Residuals that are independent and standard normal if the values follow the distribution.
 
-    A count covers a range of normal scores, and gets a random one from it (Dunn and Smyth, 1996).
+    A count or a censored value covers a range of normal scores, and gets a random one from it (Dunn and Smyth, 1996).
     """
     from scipy.special import log_ndtr, ndtri_exp
 

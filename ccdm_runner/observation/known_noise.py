@@ -82,7 +82,7 @@ class KnownNoise(ObservationModel):
         in_logs, is_gaussian = np.zeros((2, p), dtype=bool)
         for columns, noise in distribution.parts:
             in_logs[columns], is_gaussian[columns] = isinstance(noise, LogNormal), isinstance(noise, GaussianNoise)
-        if not is_gaussian[present].all():
+        if observation.is_censored or not is_gaussian[present].all():
             return None
         log_scales = distribution.log_scales(observation.row).reshape(-1, p)[:, present]
         if not np.abs(log_scales - log_scales[0]).max() < SAME_DEVIATION:
@@ -110,9 +110,9 @@ def declared(sampler: Sampler) -> KnownNoise | None:
     if not (observation := sampler.observation).declared:
         return None
     distribution_at = observation.declared_distribution
-    return _if_possible(
-        KnownNoise(sampler, distribution_at(sampler.members), distribution_at, lambda x: distribution_at(x).mean)
-    )
+    known = KnownNoise(sampler, distribution_at(sampler.members), distribution_at, lambda x: distribution_at(x).mean)
+    # No other observation model knows of censoring.
+    return known if observation.is_censored else _if_possible(known)
 
 
 def recognised(sampler: Sampler) -> KnownNoise | None:

@@ -1,5 +1,6 @@
 """Gaussian anamorphosis: the nearest Gaussian account of any observation model, for a Kalman update."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -8,15 +9,27 @@ from ccdm_runner.arrays import Array, mean_row
 from ccdm_runner.numerics.gaussian_density import with_floor
 from ccdm_runner.numerics.kalman import whiten
 from ccdm_runner.numerics.normality import covariance_if_correlated
+from ccdm_runner.observation.censored_misfit import CensoredMisfit
 from ccdm_runner.observation.common_random_numbers import NOISE_DRAWS
 from ccdm_runner.observation.drawn import Drawn
+from ccdm_runner.observation.known_noise import declared
 from ccdm_runner.observation.protocol import MisfitModel, ObservationModel
 from ccdm_runner.observation.row import Observation
+from ccdm_runner.observation.sampler import Sampler
 
 
 def misfit_model(model: ObservationModel) -> MisfitModel:
     """The model's Gaussian form, or else its normal scores."""
+    if model.sampler.observation.is_censored:
+        return CensoredMisfit(model.sampler, _of_uncensored_values(model.sampler))
     return model.gaussian_form() or NormalScores(model if isinstance(model, Drawn) else Drawn(model.sampler))
+
+
+def _of_uncensored_values(sampler: Sampler) -> MisfitModel | None:
+    observation = sampler.observation
+    rest = dataclasses.replace(observation, row=np.where(observation.sides == 0, observation.row, np.nan))
+    sampler = dataclasses.replace(sampler, observation=rest)
+    return misfit_model(declared(sampler) or Drawn(sampler)) if len(rest.present) else None
 
 
 class NormalScores:

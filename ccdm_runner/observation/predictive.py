@@ -36,7 +36,7 @@ def row_log_likelihood(sampler: Sampler, weights: Array | None) -> float:
 def log_predictive_density(model: ObservationModel, weights: Array | None) -> float:
     """The members' mean density. Where that rests on too few of them it is too low, and the forecast is smoothed."""
     _, log_mean, size = reweighted(weights, model.forecast_log_density())
-    if size >= LEAST_SIZE:
+    if size >= LEAST_SIZE or model.sampler.observation.is_censored:
         return log_mean
     if (gaussian := model.gaussian_form()) is None:
         observation = model.sampler.observation

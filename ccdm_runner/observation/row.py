@@ -9,6 +9,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator, all_finite
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.model.calls import as_rows, call, draw_observations, log_likelihood_with_gaps, unusable_log_likelihood
+from ccdm_runner.model.censored_values import censored_sides
 from ccdm_runner.model.declarations import noise_matrix
 from ccdm_runner.model.definition import Model, declared_measurement
 from ccdm_runner.model.domain import Domain
@@ -23,12 +24,13 @@ class Observation:
     """Every array that this returns has only the q components that are present.
 
     An angle comes within half a turn of its observed value, so a filter may treat it as a plain number.
+    A censored value counts only through `log_likelihood`. In `values` it is the forecast's mean beyond its limit.
     A filter may ask about any states: the model's functions get the nearest ones that are in the `domain`.
     """
 
     model: Model
     time: float
-    #: All p components, NaN where missing.
+    #: All p components, NaN where missing. A censored value is given by its limit.
     row: Array
     #: One synthetic observation of each forecast member, (n, p). It is empty in a fit's runs, which need none.
     predicted_rows: Array
@@ -50,6 +52,11 @@ class Observation:
         self.declared = declared_measurement(self.model)
         self.values = self.row[self.present]
         self.predicted = self._usable("observe", self.predicted_rows)
+        #: (p,), as `Series.sides`; None if the data have no censored values.
+        self.sides = censored_sides(self.model, self.time) if self.declared else None
+        self.is_censored = self.sides is not None and bool(self.sides[self.present].any())
+        if self.sides is not None and self.is_censored:
+            self.values = _expected_beyond(self.values, self.sides[self.present], self.predicted)
         #: The rows drawn from the observation model in this cycle.
         self.draws = len(self.predicted)
         self._first_means: tuple[Array, Array] | None = None
@@ -146,3 +153,9 @@ class Observation:
                 "If it is defined only for some states, declare the model's bounds."
             )
         return kept if self.periods is None else nearest_turn(kept, self.values, self.periods[self.present])
+
+
+def _expected_beyond(limits: Array, sides: Array, draws: Array) -> Array:
+    """The mean of the draws (n, q) beyond each limit, or the limit if none is. A value with the side 0 stays."""
+    is_beyond = sides * (draws - limits) > 0
+    return limits + ((draws - limits) * is_beyond).sum(axis=0) / np.maximum(is_beyond.sum(axis=0), 1)

@@ -172,7 +172,7 @@ FILES = {
     "drug trial with a sample at a dose": (
         "ID,TIME,AMT,DV,EVID,WT\n1,0,30,0,1,70\n1,12,0,4.1,0,70\n1,12,30,0,1,70\n2,0,20,0,1,61\n", "", [0, 12], {"DV": [NAN, 4.1]}),
     "drug trial with dots": (
-        "#ID,TIME,AMT,DV\n1,0,30,.\n1,0,.,0.2\n1,2,.,BQL\n2,0,20,.\n", "", [0, 2], {"DV": [0.2, NAN]}),
+        "#ID,TIME,AMT,DV\n1,0,30,.\n1,0,.,0.2\n1,2,.,lost\n2,0,20,.\n", "", [0, 2], {"DV": [0.2, NAN]}),
     "header in the first comment": (
         "# time,upper\n# made-up probe, one depth\n2021-04-13,0.21\n2021-04-14,0.22\n", "", DAYS[:2], {"upper": [0.21, 0.22]}),
     "two sensors at one time": (

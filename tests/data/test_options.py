@@ -100,7 +100,7 @@ def test_options(saved, content, options, times, values):
         ("week,y\n2021-W53,1\n", {"dates": "%G-W%V"}, "not a valid date"),
         ("time,tz,y\n2024-01-01 10:00,IST,1\n2024-01-01 11:00,IDT,2\n", {}, "zone changes"),
         ("site,1,oops,3\na,1,2,3\n", {"transpose": True}, "'oops' stands among the times"),
-        ("t,y\n1,<0.1\n2,3\n", {}, "reader="),
+        ("t,y\n1,(0.1)\n2,3\n", {}, "reader="),
     ],
 )
 def test_refusals(saved, content, options, expected):

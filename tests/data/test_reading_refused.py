@@ -78,7 +78,7 @@ def test_the_message_names_the_cause(tmp_path, content, options, expected):
         ("a,b\n", "1,2\n2,3\n", ["x,5", "5,x", "err,err", "5", "oops", "#REF!,#REF!"]),
         ("a b\n", "1 2\n2 3\n", ["x 5", "5 x", "err err", "5", "oops"]),
         ("date,y\n", "2024-01-01,2\n2024-01-02,3\n", ["2024-01-0", "2024-13-01,5", "yesterday,5"]),
-        ("y\n", "1\n2\n", ["oops", "about 5", "5x", "<0.1", "#DIV/0!", "n/d"]),
+        ("y\n", "1\n2\n", ["oops", "about 5", "5x", "<0.1x", "#DIV/0!", "n/d"]),
         ("", "1,2.5\n2,3.5\n", ["x,5", "5,x", "5x,6x", "5"]),
         ("", "1\n2\n", ["5x", "1.2.3", "#VALUE!"]),
     ],

@@ -10,6 +10,7 @@ from ccdm_runner.data.options import typed
 from ccdm_runner.data.selection import Selection
 from ccdm_runner.data.sheets.cells import Column, listing
 from ccdm_runner.data.sheets.dates import HEALTH_WEEK, dates_options, doubt_about_numbers, fitting_formats, is_date
+from ccdm_runner.data.sheets.elapsed import require_no_midnight
 from ccdm_runner.data.sheets.kinds import bare_name
 from ccdm_runner.data.sheets.numbers import first_filled, is_number, is_text
 from ccdm_runner.data.sheets.time_parts import find_split_time, joined, parts_advice, whole_numbers
@@ -31,6 +32,11 @@ def check_time(selection: Selection, times: Array) -> None:
     source = selection.table[0].source
     if selection.clock is None:
         _check_row_order(selection)
+    elif times.dtype.kind == "m":
+        labels = selection.labels.cells if selection.labels else [""] * len(times)
+        require_no_midnight(selection.clock, times, np.unique(labels, return_inverse=True)[1])
+        if not selection.options.time and (fix := fuller_time(selection)):
+            source.warn(f"{selection.clock.name} alone was taken as the time. {fix}")
     elif times.dtype.kind != "M":
         _check_numbers(selection, selection.clock, times)
     elif "%V" in (selection.dates or "") and len(selection.time_parts) == 2:

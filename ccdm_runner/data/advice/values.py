@@ -11,6 +11,7 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.data.advice.roles import dose_columns, is_label, is_measured, may_name_series, names_series
 from ccdm_runner.data.advice.times import fuller_time, unread_dates
 from ccdm_runner.data.fills import far_fills
+from ccdm_runner.data.limit_columns import UNSTATED_LIMIT
 from ccdm_runner.data.options import typed
 from ccdm_runner.data.selection import Selection
 from ccdm_runner.data.sheets.cells import Column, listing, quote
@@ -52,6 +53,8 @@ def _without_text(selection: Selection) -> str:
 
 def not_numbers(selection: Selection) -> InputError | None:
     """The refusal of a few words among the numbers, such as MM or Ice, which may mark gaps."""
+    if refusal := _unstated_limit(selection):
+        return refusal
     words: dict[str, Column] = {}
     for column in selection.observed:
         if not is_text(column) or selection.by_default:
@@ -65,6 +68,18 @@ def not_numbers(selection: Selection) -> InputError | None:
     return column.refusal(
         column.cells.index(word), f"{quote(word)} is not a number.\n{fix} Otherwise correct it, or put # before a note."
     )
+
+
+def _unstated_limit(selection: Selection) -> InputError | None:
+    """A word such as ND marks no gap: leaving out the lowest values would bias every estimate upward."""
+    for column in selection.observed:
+        if word := next(filter(UNSTATED_LIMIT.fullmatch, column.cells), None):
+            return column.refusal(
+                column.cells.index(word),
+                f"{quote(word)} seems to be a censored value, but does not give its limit.\n"
+                "Write the limit, as in <0.05 or >100. The value is then used as one that lies beyond it.",
+            )
+    return None
 
 
 def repeated_time(selection: Selection, column: Column, places: Array, earlier: int, later: int) -> InputError:
@@ -104,7 +119,10 @@ def _without_repeats(selection: Selection, column: Column, places: Array, earlie
         zeros: dict[str | None, list[str]] = {other.key: ["0"] for other in doses if other in selection.observed}
         option = _missing_option(selection, zeros or {column.key: ["0"]})
         return f"If 0 only fills the cells of other events, use {option}."
-    return f"Both rows fill {column.name}. Keep one row for each time, or name another column with time=."
+    return (
+        f"Both rows fill {column.name}. If they are separate measurements, add replicates=true. "
+        "Otherwise keep one row for each time, or name another column with time=."
+    )
 
 
 def check_values(selection: Selection, values: Array) -> None:

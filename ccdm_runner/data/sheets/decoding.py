@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from ccdm_runner.data.sheets.cells import MAX_BYTES, Source
+from ccdm_runner.data.sheets.unpacking import unpacked
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 BYTE_ORDER_MARKS = {
@@ -17,8 +18,6 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip",
     b"\x89HDF": "an HDF5 or NetCDF file",
     b"CDF\x01": "a NetCDF file",
     b"CDF\x02": "a NetCDF file",
@@ -47,6 +46,9 @@ def read_bytes(path: Path, source: Source) -> bytes:
         content = path.read_bytes()
     except OSError as error:
         raise source.refusal(f"the file cannot be opened: {error.strerror}.") from None
+    content = unpacked(content, source)
+    if content[257:262] == b"ustar":
+        raise source.refusal("this is a tar archive.\nUnpack it, and name the table.")
     for signature, kind in OTHER_FORMATS.items():
         if content.startswith(signature):
             advice = AS_NETCDF if "NetCDF" in kind else SAVE_AS

@@ -4,6 +4,7 @@ import re
 
 from ccdm_runner.data.sheets.cells import comparable
 from ccdm_runner.data.sheets.dates import CLOCK, is_date
+from ccdm_runner.data.sheets.elapsed import ELAPSED
 from ccdm_runner.data.sheets.numbers import MISSING, is_number
 
 TIME_NAME = re.compile(
@@ -28,7 +29,7 @@ DAMAGED_NUMBER = re.compile(r"\W*\d(?!.*[^\W\d_]{3})|#[A-Z/0]+[!?]|#+$|=[A-Z]+[\
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell) or bool(CLOCK.fullmatch(cell))
+    return is_number(cell) or is_date(cell) or bool(CLOCK.fullmatch(cell) or ELAPSED.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:

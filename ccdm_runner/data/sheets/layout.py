@@ -7,6 +7,7 @@ import itertools
 import re
 from collections import Counter
 
+from ccdm_runner.data.censoring import CENSORED
 from ccdm_runner.data.sheets.cells import MARGIN, MAX_COLUMNS, SheetRow, Source, quote
 from ccdm_runner.data.sheets.dates import CLOCK, is_date
 from ccdm_runner.data.sheets.kinds import bare_name, is_calendar_name, is_time_name, is_unit, is_value, is_word
@@ -82,7 +83,10 @@ def _is_only_text(row: SheetRow) -> bool:
 
 
 def _has_values(row: SheetRow) -> bool:
-    return any(is_value(cell) or FLAGGED.fullmatch(cell) for cell in row.cells)
+    if any(is_value(cell) or FLAGGED.fullmatch(cell) for cell in row.cells):
+        return True
+    # Among words, a cell such as <5 is a column's name.
+    return any(map(CENSORED.fullmatch, row.cells)) and not any(map(is_word, row.cells))
 
 
 def _count_titles(above: list[SheetRow], sample: SheetRow) -> int:

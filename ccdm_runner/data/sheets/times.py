@@ -1,4 +1,4 @@
-"""Finding the time column, and reading it as numbers or dates."""
+"""Finding the time column, and reading it as numbers, dates or elapsed times."""
 
 import itertools
 import re
@@ -9,6 +9,7 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.data.sheets.cells import Column, listing, quote
 from ccdm_runner.data.sheets.columns import is_unnamed
 from ccdm_runner.data.sheets.dates import CLOCK, date_advice, is_date, is_week, parse_dates
+from ccdm_runner.data.sheets.elapsed import ELAPSED, parse_elapsed
 from ccdm_runner.data.sheets.kinds import bare_name, is_time_name
 from ccdm_runner.data.sheets.numbers import MISSING, first_filled, is_number, parse_numbers, to_number
 from ccdm_runner.data.sheets.time_parts import calendar_columns, find_part, needed_parts, parts_advice
@@ -59,7 +60,10 @@ def find_time(columns: list[Column], indexes: list[Column], chosen: Column | Non
     if len(named) > 1:
         fix = parts_advice(columns) or f"Choose one: time={named[0].key}."
         raise named[0].source.refusal(f"any of {listing([column.name for column in named])} may be the time.\n{fix}")
-    return named or _time_by_position(columns, indexes)
+    # Without a date, a leading column of elapsed times can be nothing but the time.
+    leading = [column for column in columns if column not in indexes][:1]
+    elapsed = [column for column in leading if len(columns) > 1 and ELAPSED.fullmatch(first_filled(column))]
+    return named or elapsed or _time_by_position(columns, indexes)
 
 
 def _is_named_for_dates(column: Column) -> bool:
@@ -110,9 +114,11 @@ def is_dated(column: Column, dates: str | None) -> bool:
 
 
 def parse_times(column: Column, dates: str | None, decimal: str) -> tuple[Array, str | None]:
-    """Numbers or dates, and the zone of dates that have one."""
+    """Numbers, dates or elapsed times, and the zone of dates that have one."""
     if is_dated(column, dates):
         return parse_dates(column, dates)
+    if ELAPSED.fullmatch(column.cells[0]):
+        return parse_elapsed(column), None
     if not is_number(column.cells[0]):
         raise column.refusal(0, f"{quote(column.cells[0])} is neither a number nor a date.\n{date_advice(column)}")
     numbers = parse_numbers(column, decimal)

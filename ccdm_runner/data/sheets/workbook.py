@@ -1,41 +1,109 @@
-"""From an .xlsx workbook to rows of cells."""
+"""From a workbook to rows of cells: .xlsx, .xls, .xlsb or .ods."""
 
 import datetime
+import functools
 import io
 import itertools
 import warnings
 import zipfile
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from ccdm_runner.data.sheets.cells import MAX_BYTES, MAX_CELLS, MAX_ROWS, SheetRow, Source, comparable, listing
+from ccdm_runner.data.sheets.elapsed import written_elapsed
 from ccdm_runner.errors import InputError
 from ccdm_runner.support.validation import suggestion
+
+ZIP, OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# A sheet is chosen by whether so many of its first rows hold a number.
+TELLING_ROWS = 200
+# Excel's day 0. A time of day beyond 24:00 is stored as a date just after it.
+EXCEL_START, LAST_ELAPSED = datetime.datetime(1899, 12, 31), datetime.datetime(1900, 3, 1)
+
+
+class _Sheet(NamedTuple):
+    title: str
+    is_visible: bool
+    first_rows: Callable[[], Iterable[Sequence[Any]]]
+
+
+def is_workbook(content: bytes) -> bool:
+    """A damaged zip file counts as one, since most are."""
+    if not content.startswith(ZIP):
+        return content.startswith(OLD_OFFICE)
+    try:
+        return not {"[Content_Types].xml", "content.xml"}.isdisjoint(zipfile.ZipFile(io.BytesIO(content)).namelist())
+    except zipfile.BadZipFile:
+        return True
 
 
 def workbook_rows(content: bytes, sheet: str | int | None, decimal: str | None, source: Source) -> list[SheetRow]:
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        source.require_at_most(unpacked, MAX_BYTES, "bytes once unpacked")
+        read = _by_calamine
+        if not content.startswith(OLD_OFFICE):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                unpacked = sum(member.file_size for member in archive.infolist())
+                read = _by_calamine if {"content.xml", "xl/workbook.bin"} & {*archive.namelist()} else _by_openpyxl
+            source.require_at_most(unpacked, MAX_BYTES, "bytes once unpacked")
         # openpyxl's warnings are about styles and extensions, which do not touch the values.
         with warnings.catch_warnings(action="ignore"):
-            values = _values(content, sheet, source)
+            values = _trimmed(read(content, sheet, source), source)
     except InputError:
         raise
     except Exception as error:  # A damaged workbook raises whatever its zip or XML parser happens to.
         raise source.refusal(
-            f"this is not a readable .xlsx workbook ({error}).\nSave it again as .xlsx or CSV."
+            f"this is not a readable .xlsx, .xls, .ods or .zip file ({error}).\n"
+            "Save it again as .xlsx or CSV, with no password."
         ) from None
+    _restore_elapsed_times(values)
     rows = [[_text(value, decimal or ".") for value in row] for row in values]
     width = max(map(len, rows), default=0)
     source.require_at_most(width * len(rows), MAX_CELLS, "cells")
     return [SheetRow(line, cells + [""] * (width - len(cells))) for line, cells in enumerate(rows, 1)]
 
 
-def _values(content: bytes, wanted: str | int | None, source: Source) -> list[list[Any]]:
+def _by_calamine(content: bytes, wanted: str | int | None, source: Source) -> list[list[Any]]:
+    """For .xls, .xlsb and .ods."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+
+    def first_rows(title: str) -> list[list[Any]]:
+        return book.get_sheet_by_name(title).to_python(nrows=TELLING_ROWS)
+
+    sheets = [
+        _Sheet(one.name, one.visible == SheetVisibleEnum.Visible, functools.partial(first_rows, one.name))
+        for one in book.sheets_metadata
+        if one.typ == SheetTypeEnum.WorkSheet
+    ]
+    sheet = book.get_sheet_by_name(_choose(sheets, wanted, source))
+    source.name += f", sheet {sheet.name}"
+    last_row, last_column = sheet.end or (0, 0)
+    source.require_at_most((last_row + 1) * (last_column + 1), MAX_CELLS, "cells")
+    # These formats store every number as a float, and a label such as station 7 must not become 7.0.
+    return [
+        [
+            int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
+            for value in row
+        ]
+        for row in sheet.to_python(skip_empty_area=False)
+    ]
+
+
+def _by_openpyxl(content: bytes, wanted: str | int | None, source: Source) -> list[list[Any]]:
+    """For .xlsx. Unlike calamine, it shows a formula that was never calculated."""
     from openpyxl import load_workbook
 
-    sheet = _choose(load_workbook(io.BytesIO(content), read_only=True).worksheets, wanted, source)
+    book = load_workbook(io.BytesIO(content), read_only=True)
+    sheets = [
+        _Sheet(
+            one.title,
+            one.sheet_state == "visible",
+            functools.partial(one.iter_rows, max_row=TELLING_ROWS, values_only=True),
+        )
+        for one in book.worksheets
+    ]
+    sheet = book[_choose(sheets, wanted, source)]
     source.name += f", sheet {sheet.title}"
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
@@ -52,9 +120,13 @@ def _values(content: bytes, wanted: str | int | None, source: Source) -> list[li
             # A formula that was never calculated stays as its text, so it cannot pass for a gap.
             if cell.value is not None or cell.data_type != "n":
                 values[cell.row - 1][cell.column - 1] = cell.value
-    # Formatting alone can stretch a sheet far beyond its table.
+    return values
+
+
+def _trimmed(values: list[list[Any]], source: Source) -> list[list[Any]]:
+    """Formatting alone can stretch a sheet far beyond its table."""
     for row in values:
-        while row and row[-1] is None:
+        while row and row[-1] in (None, ""):
             row.pop()
     while values and not values[-1]:
         values.pop()
@@ -62,31 +134,43 @@ def _values(content: bytes, wanted: str | int | None, source: Source) -> list[li
     return values
 
 
-def _choose(sheets: list[Any], wanted: str | int | None, source: Source) -> Any:
+def _choose(sheets: list[_Sheet], wanted: str | int | None, source: Source) -> str:
     titles = [sheet.title for sheet in sheets]
     if wanted is None:
-        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        visible = [sheet for sheet in sheets if sheet.is_visible]
         chosen = next(filter(_holds_numbers, visible), visible[0])
         if len(visible) > 1:
             source.remarks.append(f"read sheet {chosen.title} of {listing(titles)} (sheet= picks another)")
-        return chosen
+        return chosen.title
     known = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
     known |= {comparable(sheet.title): sheet for sheet in sheets}
     if comparable(wanted) not in known:
         raise source.refusal(
             f"sheet={wanted} is not in the workbook.{suggestion(wanted, titles)}\nSheets: {listing(titles)}."
         )
-    return known[comparable(wanted)]
+    return known[comparable(wanted)].title
 
 
-def _holds_numbers(sheet: Any) -> bool:
-    rows = sheet.iter_rows(max_row=200, values_only=True)
-    return any(isinstance(value, int | float) for row in rows for value in row)
+def _holds_numbers(sheet: _Sheet) -> bool:
+    return any(isinstance(value, int | float) for row in sheet.first_rows() for value in row)
+
+
+def _restore_elapsed_times(values: list[list[Any]]) -> None:
+    """In a column that is formatted as times of day, those from 24:00 on come as dates early in 1900."""
+    timed = {place for row in values for place, value in enumerate(row) if isinstance(value, datetime.time)}
+    for row, place in itertools.product(values, timed):
+        if place < len(row) and isinstance(value := row[place], datetime.date):
+            moment = (
+                value if isinstance(value, datetime.datetime) else datetime.datetime.combine(value, datetime.time())
+            )
+            row[place] = moment - EXCEL_START if moment < LAST_ELAPSED else value
 
 
 def _text(value: Any, decimal: str) -> str:
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
+    if isinstance(value, datetime.timedelta):
+        return written_elapsed(value)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "" if value is None else str(value).strip()

@@ -32,8 +32,10 @@ EVEN_SHARE, LARGEST_CLAIM = 0.15, 100
 
 
 def applies(series: FittedSeries) -> bool:
+    """The pilot's regression needs measured values, whose errors are independent."""
     rows, d, p = len(series.times), series.d, series.p
-    return not series.has_correlated_errors and max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
+    is_plain = not (series.has_correlated_errors or series.is_censored)
+    return is_plain and max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
 
 
 def guided(sets: ParameterSets) -> Terms:

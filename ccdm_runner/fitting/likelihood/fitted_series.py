@@ -59,19 +59,24 @@ class FittedSeries:
     def has_correlated_errors(self) -> bool:
         return self.declared is not None and self.declared.noise.is_correlated
 
+    @property
+    def is_censored(self) -> bool:
+        """Whether any of the `values` is only a limit. The declared noise knows which."""
+        return self.declared is not None and self.declared.noise.censoring is not None
+
     def intervals(self, rows: int) -> int:
         """How many the members are moved over in the first rows. There is none before a row at the model's start."""
         return rows - int(rows > 0 and start_time(self.model, self.times) == self.times[0])
 
     def noise_input(self, name: str, times: Array) -> Array:
-        """(rows, 1 or columns): an input that the declared noise names, at these times."""
+        """(rows, 1 or columns): an input that the declared noise names, or its censored sides, at these times."""
         assert self.declared
         return np.reshape([self.declared.noise.value_at(name, time) for time in times.tolist()], (len(times), -1))
 
     @functools.cached_property
     def noise_inputs(self) -> dict[str, Array]:
         """Each `noise_input` at the rows that have values."""
-        names = self.declared.noise.input_names if self.declared else ()
+        names = self.declared.noise.names_by_row if self.declared else ()
         return {name: self.noise_input(name, self.times[self.rows]) for name in names}
 
     @functools.cached_property

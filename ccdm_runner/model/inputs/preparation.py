@@ -1,5 +1,6 @@
 """Input series on their way to a model: put on the data's clock, checked, compared and stored."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -47,6 +48,9 @@ def gathered(
 
 def placed(series: Series, clock: Clock, in_data: bool = False) -> dict[str, Rows]:
     """Each column as an input on the data's clock."""
+    series = _without_replicates(series)
+    if found := series.first_censored():
+        raise InputError(f"The value {found} is censored, but it is an input, which the model needs as a number.")
     times = times_on(series.clock, clock)
     rows = {}
     for name, span in series.columns.items():
@@ -55,6 +59,31 @@ def placed(series: Series, clock: Clock, in_data: bool = False) -> dict[str, Row
         if series.absent is not None:
             rows[name] = rows[name].part(~series.absent[:, span.start])
     return rows
+
+
+def _without_replicates(series: Series) -> Series:
+    """An input has one value at a time, which the rows of replicates may repeat."""
+    if series.replicates == 1 or series.sides is not None:
+        return series
+    each = series.each_replicate()
+    least, most = (pick.reduce([one.values for one in each]) for pick in (np.fmin, np.fmax))
+    for row, column in np.argwhere(least < most)[:1]:
+        raise InputError(
+            f"The input {series.names[column]} is both {least[row, column]:g} and {most[row, column]:g} at time "
+            f"{series.clock.written(series.clock.times[row : row + 1])[0]}. Replicates share their inputs.\n"
+            "Give it one value at each time. Measurements that differ in their noise need columns of their own."
+        )
+    return dataclasses.replace(each[0], values=most)
+
+
+def counted_on(inputs: GivenInputs, clock: Clock) -> GivenInputs:
+    """The inputs on a clock that differs from theirs at most in its origin."""
+    if clock.origin == inputs.clock.origin:
+        return inputs
+    rows = {
+        name: own._replace(times=clock.times_of(inputs.clock.dates(own.times))) for name, own in inputs.rows.items()
+    }
+    return inputs._replace(rows=rows, clock=clock)
 
 
 def times_on(own: Clock, clock: Clock) -> Array:

@@ -68,6 +68,8 @@ class Input:
         self._start, self._end = _coverage(rows)
         #: Whether the whole table has rows before, and after, those that this copy holds.
         self._cut = (False, False)
+        #: The earliest t0 that `between` was called with, and the earliest row that `at` or `interpolated` read.
+        self._first_interval = self._first_given = math.inf
 
     def between(self, t0: float, t1: float, skip_missing: bool = False) -> tuple[Array, Array]:
         """The times and values of the rows with t0 < time <= t1."""
@@ -78,6 +80,7 @@ class Input:
         if not (skip_missing or known.all()):
             raise self._empty_cell(times[np.argmin(known)])
         self._use(t0, max(t1, times[-1]) if len(times) else t1)
+        self._first_interval = min(self._first_interval, t0)
         return times[known], values[known]
 
     def at(self, t: float, skip_missing: bool = False) -> Any:
@@ -115,6 +118,10 @@ class Input:
         """The last value at or before t, however long ago, even if the table ends before t."""
         return self._value(self._row_up_to(t, skip_missing=True))
 
+    def has_passed_over(self, start: float) -> bool:
+        """Whether the model's intervals began at this time, and it has not read a row there in another way."""
+        return self._first_interval == start < self._first_given
+
     @functools.cached_property
     def _known(self) -> Array:
         return np.flatnonzero(_are_known(self._rows.values))
@@ -146,6 +153,7 @@ class Input:
         return row
 
     def _value(self, row: int) -> Any:
+        self._first_given = min(self._first_given, self._rows.times[row])
         if self._rows.values.ndim > 1:
             if np.isnan(field := self._rows.values[row]).any():
                 raise self._empty_cell(self._rows.times[row])

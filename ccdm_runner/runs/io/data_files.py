@@ -15,7 +15,8 @@ from ccdm_runner.data.series import Clock, Series
 from ccdm_runner.data.sheets.cells import comparable, listing, matches
 from ccdm_runner.errors import InputError
 from ccdm_runner.model.binding import input_names
-from ccdm_runner.model.declarations import are_names, listed_names
+from ccdm_runner.model.dated_start import counted_from
+from ccdm_runner.model.declarations import are_names, is_date, listed_names
 from ccdm_runner.model.inputs.preparation import GivenInputs, gathered
 from ccdm_runner.runs.io.grid_files import NotGridded, read_gridded_data, read_gridded_inputs, share_missing, times_read
 from ccdm_runner.runs.model_file.loading import load_model, load_reader
@@ -49,10 +50,16 @@ class DataFiles:
     def series(self, settings: Settings) -> Series | None:
         """None for a twin experiment."""
         settings, label = self._wholes.get(_sources(settings), (settings, None))
-        return _part(self._all_series(settings), label)
+        if (series := _part(self._all_series(settings), label)) is None:
+            return None
+        # The fingerprints of the data and the inputs must be on the clock that the run uses.
+        t0 = load_model(Path(str(settings.model))).model.t0
+        return dataclasses.replace(series, clock=counted_from(t0, series.clock)) if is_date(t0) else series
 
     def _all_series(self, settings: Settings) -> Series | None:
         if settings.data is None:
+            if settings.model and is_date(t0 := load_model(Path(settings.model)).model.t0):
+                raise InputError(f"The model's t0 is the date {t0}, which needs data with dates. Give data=FILE.")
             return None
         observed = load_model(Path(str(settings.model))).model.observed_names
         observed = (
@@ -200,8 +207,9 @@ def _read_table(
         return observed if any(matches(observed or [], available)) else None
 
     series, description = read_series(path, ReadOptions(**options), observed and chosen, time_unit, inputs)
-    if observed and series.names != observed and options["columns"] is None:
-        if len(series.names) != len(observed):
-            positions_of(observed, series.names)  # which refuses, and names the column
+    names = series.each_replicate()[0].names
+    if observed and names != observed and options["columns"] is None:
+        if len(names) != len(observed):
+            positions_of(observed, names)  # which refuses, and names the column
         description += f"\nWarning: the file lacks {listing(observed)}, so its columns were taken in order."
     return series, description

@@ -54,7 +54,7 @@ def read_inputs_file(
 def _options_to_borrow(own: GivenOptions, of_data: GivenOptions) -> Iterator[GivenOptions]:
     """None at first. A file that is refused may be of the data's kind."""
     yield {}
-    unfit = (*own, "missing", "by") if of_data["names_from"] else (*own, "missing", "by", "columns")
+    unfit = (*own, "missing", "by", "replicates", *["columns"] * (not of_data["names_from"]))
     given = {key: value for key, value in of_data.items() if value and key not in unfit}
     if spelling := {key: value for key, value in given.items() if key in SPELLING_KEYS}:
         yield spelling

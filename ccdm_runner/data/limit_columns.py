@@ -1,0 +1,124 @@
+"""Censored values in a table: cells such as `<0.05`, and columns that mark which values of another are limits."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.data.censoring import CENSORED, SIGN
+from ccdm_runner.data.options import ReadOptions, typed
+from ccdm_runner.data.sheets.cells import Column, listing, quote
+from ccdm_runner.data.sheets.columns import find_column
+from ccdm_runner.data.sheets.kinds import bare_name
+from ccdm_runner.data.sheets.numbers import MISSING, is_number
+
+#: What laboratories write for a value beyond a limit, without giving that limit.
+UNSTATED_LIMIT = re.compile(
+    rf"({SIGN.pattern})\D*|n\.? ?d\.?|non-? ?detect(ed)?|not detected|b\.?d\.?l\.?|[ba]lo?q|[ba]ql|[lu]?lo[dq]|tntc"
+    r"|(below|above|under|over) .*(limit|range|detection|lo[dq])",
+    re.IGNORECASE,
+)
+#: A column of marks may also spell out a sign. U is the US laboratories' qualifier for undetected.
+SPELT_SIGNS = {"lt": "<", "gt": ">", "u": "<", "left": "<", "right": ">"}
+#: Under these names alone a column's numbers are marks, as in Monolix. Under another, 1 may as well mean detected.
+CODE_NAME = re.compile(r".*(cens?|censored|censoring|blq|bql|bloq)( .*)?")
+CODES = {"1": "<", "true": "<", "yes": "<", "-1": ">", "0": "", "false": "", "no": ""}
+
+
+def marking_columns(table: Sequence[Column], options: ReadOptions) -> dict[Column, Column]:
+    """For each column that `limits` names, the one that holds its marks."""
+    found = {}
+    for name, (marking,) in options.limits or ():
+        column, marks = find_column("limits", name, table), find_column("limits", marking, table)
+        if column is marks:
+            raise column.source.refusal(f"limits gives {column.name} as its own marks.\nCells such as <0.05 need none.")
+        found[column] = marks
+    return found
+
+
+def apply_marks(column: Column, marks: Column) -> None:
+    """Write each mark's sign before the value beside it."""
+    signs = {cell: _sign_of(cell, marks) for cell in dict.fromkeys(marks.cells)}
+    if others := [cell for cell, sign in signs.items() if sign is None]:
+        unclear = [cell for cell in others if UNSTATED_LIMIT.fullmatch(cell)]
+        if unclear := unclear or [cell for cell in others if is_number(cell) or cell.lower() in CODES]:
+            raise marks.refusal(
+                marks.cells.index(unclear[0]),
+                f"{quote(unclear[0])} does not tell whether {column.name} holds a limit, or on which side the value "
+                f"lies.\nWrite < or > here and the limit in {column.name}. Leave the mark of a measured value empty.",
+            )
+        column.source.warn(f"values of {column.name} marked {listing(others)} were read as measured, not as limits")
+    if coded := [f"{cell} as {sign}" for cell, sign in signs.items() if sign and not SIGN.match(cell)]:
+        column.source.remarks.append(f"read the marks in {marks.name}: {listing(coded)}")
+    cells = []
+    for row, (cell, mark) in enumerate(zip(column.cells, marks.cells, strict=True)):
+        if (sign := signs[mark]) and cell in MISSING:
+            raise column.refusal(
+                row, f"{marks.name} marks this value as censored, but its limit is missing.\nFill it in."
+            )
+        cells.append(sign + cell if sign and not CENSORED.fullmatch(cell) else cell)
+    column.cells = cells
+
+
+def _sign_of(mark: str, marks: Column) -> str | None:
+    """Empty for a measured value, and None for a mark that is not known."""
+    if mark in MISSING or mark == "=":
+        return ""
+    if sign := SIGN.match(mark):
+        return sign[0]
+    codes = CODES if CODE_NAME.fullmatch(bare_name(marks.title)) else {}
+    return (SPELT_SIGNS | codes).get(mark.lower().removesuffix(".0"))
+
+
+def require_marks_applied(table: Sequence[Column], observed: Sequence[Column], applied: dict[Column, Column]) -> None:
+    """Refuse a table in which a column that `limits` does not name seems to mark observed values as limits."""
+    unused = [column for column in table if column not in applied.values() and _holds_marks(column)]
+    values = (
+        [column for column in table if column not in unused and any(map(is_number, column.cells))] if unused else []
+    )
+    owners = {marks: _marked_by(marks, values, observed) for marks in unused}
+    found = {column: marks for marks, column in owners.items() if column and column in observed}
+    if not found:
+        return
+    column, marks = next(iter(found.items()))
+    option = typed("limits", {one.key: its.key for one, its in (applied | found).items()})
+    raise marks.refusal(
+        row := next(row for row, cell in enumerate(marks.cells) if _is_limit_mark(cell, marks)),
+        f"{quote(marks.cells[row])} seems to say that {column.name} is censored here, and holds only a limit.\n"
+        f"To use such values as censored, add {option}. If the marks are those of another column, name that one.",
+    )
+
+
+def _is_limit_mark(cell: str, marks: Column) -> bool:
+    if CODE_NAME.fullmatch(bare_name(marks.title)) and CODES.get(cell.lower().removesuffix(".0")):
+        return True
+    return bool(UNSTATED_LIMIT.fullmatch(cell) and SIGN.match(cell))
+
+
+def _holds_marks(column: Column) -> bool:
+    cells = set(column.cells)
+    may_be_codes = CODE_NAME.fullmatch(bare_name(column.title)) and len(cells - MISSING) <= 3
+    return any(_is_limit_mark(cell, column) for cell in cells) and bool(may_be_codes or not any(map(is_number, cells)))
+
+
+def _marked_by(marks: Column, values: Sequence[Column], observed: Sequence[Column]) -> Column | None:
+    """The column whose name the marks' name holds. Else it is the nearest observed one that has values beside them."""
+    words = f" {bare_name(marks.title)} "
+    if named := [column for column in values if column.title and f" {bare_name(column.title)} " in words]:
+        return max(named, key=lambda column: len(column.name))
+    rows = [row for row, cell in enumerate(marks.cells) if _is_limit_mark(cell, marks)]
+    beside = [column for column in values if column in observed and any(is_number(column.cells[row]) for row in rows)]
+    return min(beside, key=lambda column: (abs(column.number - marks.number), -column.number), default=None)
+
+
+def take_signs(columns: Sequence[Column]) -> Array | None:
+    """Leave each censored cell with its limit alone, and return the signs (rows, columns). None if there are none."""
+    signs = None
+    for place, column in enumerate(columns):
+        if not SIGN.search("".join(column.cells)):
+            continue
+        signs = np.full((len(column.cells), len(columns)), "", dtype=object) if signs is None else signs
+        parts = [found.groups() if (found := CENSORED.fullmatch(cell)) else ("", cell) for cell in column.cells]
+        signs[:, place], column.cells = [sign for sign, _ in parts], [limit for _, limit in parts]
+    return signs

@@ -1,0 +1,50 @@
+"""Elapsed times such as 26:30:00, as plate readers and loggers write them. They count from 0:00:00."""
+
+import datetime
+import re
+
+import numpy as np
+
+from ccdm_runner.arrays import Array
+from ccdm_runner.data.sheets.cells import Column, quote
+
+#: The seconds must be there, since 26:30 may be hours or minutes. Python and .NET put whole days in front.
+ELAPSED = re.compile(
+    r"(?P<sign>-)?(?:(?P<days>\d{1,5})(?: days?,? |\.))?"
+    r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
+)
+DAY = np.timedelta64(24, "h")
+
+
+def parse_elapsed(column: Column) -> Array:
+    """As timedelta64."""
+    microseconds = []
+    for row, cell in enumerate(column.cells):
+        if not (found := ELAPSED.fullmatch(cell)):
+            raise column.refusal(
+                row, f"{quote(cell)} is not an elapsed time, as the first is.\nWrite it like 26:30:00."
+            )
+        minutes = (int(found["days"] or 0) * 24 + int(found["hours"])) * 60 + int(found["minutes"])
+        size = minutes * 60_000_000 + round(float(found["seconds"].replace(",", ".")) * 1e6)
+        microseconds.append(-size if found["sign"] else size)
+    column.source.remarks.append("read elapsed times, which reach the model in time_unit")
+    return np.array(microseconds, dtype="timedelta64[us]")
+
+
+def written_elapsed(duration: datetime.timedelta) -> str:
+    minutes, rest = divmod(abs(duration), datetime.timedelta(minutes=1))
+    fraction = f".{rest.microseconds:06d}" * bool(rest.microseconds)
+    return "-" * (duration.days < 0) + f"{minutes // 60}:{minutes % 60:02d}:{rest.seconds:02d}{fraction}"
+
+
+def require_no_midnight(clock: Column, times: Array, series: Array) -> None:
+    """Refuse times of day that start again within one of the `series`. Sorting them would shuffle the days."""
+    order = np.argsort(series, kind="stable")
+    falls = (np.diff(times[order]) < -DAY / 2) & (np.diff(series[order]) == 0)
+    if falls.any() and times.max() < DAY:
+        row = int(order[1:][falls][0])
+        raise clock.refusal(
+            row,
+            f"{quote(clock.cells[row])} follows a much later time, so these may be times of day that pass midnight.\n"
+            "If so, add a column of dates, or count on as in 24:30:00. If they are elapsed times, sort the rows.",
+        )
