@@ -9,6 +9,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, na_as_nan
 from ccdm_runner.data import calendars
 from ccdm_runner.data.censoring import Limits, with_signs, without_signs
+from ccdm_runner.data.limit_columns import require_no_marks
 from ccdm_runner.data.replicates import REPLICATES, occurrences, replicate_names, side_by_side
 from ccdm_runner.data.series import TIME_UNITS, Clock, Series, default_names
 from ccdm_runner.data.sheets.cells import MAX_CELLS, listing, matches
@@ -117,7 +118,10 @@ def _frame_and_times(table: Any, has_times: bool, wanted: Sequence[str] | None) 
     # An unnamed index that counts rows from 0 is pandas' own, not a time.
     if index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index))):
         index = None
-    observed = None if wanted is None else frame.iloc[:, positions_of(wanted, [str(name) for name in frame.columns])]
+    observed = None
+    if wanted is not None:
+        require_no_marks(frame, places := positions_of(wanted, [str(name) for name in frame.columns]))
+        observed = frame.iloc[:, places]
     if frame.index.name is None and frame.index.dtype.kind == "i" and frame.shape[1] > 1 and not has_times:
         free = frame if observed is None else frame.drop(columns=observed.columns)
         dated = [name for name, column in free.items() if column.dtype.kind == "M"]

@@ -2,20 +2,24 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.censoring import CENSORED, SIGN
 from ccdm_runner.data.options import ReadOptions, typed
-from ccdm_runner.data.sheets.cells import Column, listing, quote
+from ccdm_runner.data.sheets.cells import Column, Source, listing, quote
 from ccdm_runner.data.sheets.columns import find_column
 from ccdm_runner.data.sheets.kinds import bare_name
 from ccdm_runner.data.sheets.numbers import MISSING, is_number
+from ccdm_runner.errors import InputError
 
+#: A sign, perhaps before a word as in <LOD. Programs write <Null> and the like for an empty cell.
+SIGN_ALONE = re.compile(rf"(?!<.*>$)({SIGN.pattern})\D*")
 #: What laboratories write for a value beyond a limit, without giving that limit.
 UNSTATED_LIMIT = re.compile(
-    rf"({SIGN.pattern})\D*|n\.? ?d\.?|non-? ?detect(ed)?|not detected|b\.?d\.?l\.?|[ba]lo?q|[ba]ql|[lu]?lo[dq]|tntc"
+    rf"{SIGN_ALONE.pattern}|n\.? ?d\.?|non-? ?detect(ed)?|not detected|b\.?d\.?l\.?|[ba]lo?q|[ba]ql|[lu]?lo[dq]|tntc"
     r"|(below|above|under|over) .*(limit|range|detection|lo[dq])",
     re.IGNORECASE,
 )
@@ -24,6 +28,8 @@ SPELT_SIGNS = {"lt": "<", "gt": ">", "u": "<", "left": "<", "right": ">"}
 #: Under these names alone a column's numbers are marks, as in Monolix. Under another, 1 may as well mean detected.
 CODE_NAME = re.compile(r".*(cens?|censored|censoring|blq|bql|bloq)( .*)?")
 CODES = {"1": "<", "true": "<", "yes": "<", "-1": ">", "0": "", "false": "", "no": ""}
+#: Under another name than these, ND may as well be North Dakota.
+REMARK_NAME = re.compile("flag|qual|remark|note|comment|detect|cens", re.IGNORECASE)
 
 
 def marking_columns(table: Sequence[Column], options: ReadOptions) -> dict[Column, Column]:
@@ -65,50 +71,71 @@ def _sign_of(mark: str, marks: Column) -> str | None:
     """Empty for a measured value, and None for a mark that is not known."""
     if mark in MISSING or mark == "=":
         return ""
-    if sign := SIGN.match(mark):
-        return sign[0]
+    if signed := SIGN_ALONE.fullmatch(mark) or CENSORED.fullmatch(mark):
+        return signed[1]
     codes = CODES if CODE_NAME.fullmatch(bare_name(marks.title)) else {}
     return (SPELT_SIGNS | codes).get(mark.lower().removesuffix(".0"))
 
 
-def require_marks_applied(table: Sequence[Column], observed: Sequence[Column], applied: dict[Column, Column]) -> None:
-    """Refuse a table in which a column that `limits` does not name seems to mark observed values as limits."""
-    unused = [column for column in table if column not in applied.values() and _holds_marks(column)]
+def marked_columns(table: Sequence[Column], observed: Sequence[Column]) -> dict[Column, Column]:
+    """For each observed column whose numbers another one seems to mark as limits, that other column."""
+    marking = list(filter(_holds_marks, table))
     values = (
-        [column for column in table if column not in unused and any(map(is_number, column.cells))] if unused else []
+        [column for column in table if column not in marking and any(map(is_number, column.cells))] if marking else []
     )
-    owners = {marks: _marked_by(marks, values, observed) for marks in unused}
-    found = {column: marks for marks, column in owners.items() if column and column in observed}
-    if not found:
+    owners = {marks: _marked_by(marks, values, observed) for marks in marking}
+    return {column: marks for marks, column in owners.items() if column and column in observed}
+
+
+def require_marks_applied(table: Sequence[Column], observed: Sequence[Column], applied: dict[Column, Column]) -> None:
+    """The `table` lacks the columns of marks that `limits` names, which are those `applied`."""
+    if not (found := marked_columns(table, observed)):
+        _warn_of_absent_limits(table, observed)
         return
     column, marks = next(iter(found.items()))
     option = typed("limits", {one.key: its.key for one, its in (applied | found).items()})
     raise marks.refusal(
-        row := next(row for row, cell in enumerate(marks.cells) if _is_limit_mark(cell, marks)),
+        row := _marked_rows(marks)[0],
         f"{quote(marks.cells[row])} seems to say that {column.name} is censored here, and holds only a limit.\n"
         f"To use such values as censored, add {option}. If the marks are those of another column, name that one.",
     )
 
 
+def _warn_of_absent_limits(table: Sequence[Column], observed: Sequence[Column]) -> None:
+    for marks in filter(_holds_marks, table):
+        rows = _marked_rows(marks)
+        if marks not in observed and all(column.cells[row] in MISSING for column in observed for row in rows):
+            marks.source.warn(
+                f"{marks.name} seems to mark {len(rows):,} value(s) as censored, but they are missing, which biases "
+                f"the estimate. Fill in their limits, and add {typed('limits', {observed[0].key: marks.key})}"
+            )
+
+
+def _marked_rows(marks: Column) -> list[int]:
+    limit_marks = {cell for cell in set(marks.cells) if _is_limit_mark(cell, marks)}
+    return [row for row, cell in enumerate(marks.cells) if cell in limit_marks]
+
+
 def _is_limit_mark(cell: str, marks: Column) -> bool:
-    if CODE_NAME.fullmatch(bare_name(marks.title)) and CODES.get(cell.lower().removesuffix(".0")):
-        return True
-    return bool(UNSTATED_LIMIT.fullmatch(cell) and SIGN.match(cell))
+    is_code = CODES.get(cell.lower().removesuffix(".0")) and CODE_NAME.fullmatch(bare_name(marks.title))
+    is_word = UNSTATED_LIMIT.fullmatch(cell) and REMARK_NAME.search(marks.name)
+    return bool(is_code or is_word or SIGN_ALONE.fullmatch(cell))
 
 
 def _holds_marks(column: Column) -> bool:
-    cells = set(column.cells)
-    may_be_codes = CODE_NAME.fullmatch(bare_name(column.title)) and len(cells - MISSING) <= 3
-    return any(_is_limit_mark(cell, column) for cell in cells) and bool(may_be_codes or not any(map(is_number, cells)))
+    may_be_codes = CODE_NAME.fullmatch(bare_name(column.title)) and len(set(column.cells) - MISSING) <= 3
+    if not may_be_codes and any(map(is_number, column.cells)):
+        return False
+    return any(_is_limit_mark(cell, column) for cell in set(column.cells))
 
 
 def _marked_by(marks: Column, values: Sequence[Column], observed: Sequence[Column]) -> Column | None:
-    """The column whose name the marks' name holds. Else it is the nearest observed one that has values beside them."""
+    """The column whose name the marks' name holds, or else the nearest observed one. It has numbers beside them."""
     words = f" {bare_name(marks.title)} "
-    if named := [column for column in values if column.title and f" {bare_name(column.title)} " in words]:
-        return max(named, key=lambda column: len(column.name))
-    rows = [row for row, cell in enumerate(marks.cells) if _is_limit_mark(cell, marks)]
-    beside = [column for column in values if column in observed and any(is_number(column.cells[row]) for row in rows)]
+    named = [column for column in values if column.title and f" {bare_name(column.title)} " in words]
+    candidates = [max(named, key=lambda column: len(column.name))] if named else observed
+    rows = _marked_rows(marks)
+    beside = [column for column in candidates if column in values and any(is_number(column.cells[row]) for row in rows)]
     return min(beside, key=lambda column: (abs(column.number - marks.number), -column.number), default=None)
 
 
@@ -122,3 +149,24 @@ def take_signs(columns: Sequence[Column]) -> Array | None:
         parts = [found.groups() if (found := CENSORED.fullmatch(cell)) else ("", cell) for cell in column.cells]
         signs[:, place], column.cells = [sign for sign, _ in parts], [limit for _, limit in parts]
     return signs
+
+
+def require_no_marks(frame: Any, observed: Sequence[int]) -> None:
+    """Refuse a DataFrame in which another column marks limits among those at the `observed` places."""
+    others = [place for place in range(frame.shape[1]) if place not in observed]
+    if not any(
+        frame.dtypes.iloc[place].kind == "O" or CODE_NAME.fullmatch(bare_name(str(frame.columns[place])))
+        for place in others
+    ):
+        return
+    source, lines = Source("observations"), range(1, len(frame) + 1)
+    cells = (column.astype(str).str.strip().mask(column.isna(), "").tolist() for _, column in frame.items())
+    table = [
+        Column(source, number, str(name), own, lines)
+        for number, (name, own) in enumerate(zip(frame, cells, strict=True), 1)
+    ]
+    for column, marks in marked_columns(table, [table[place] for place in observed]).items():
+        raise InputError(
+            f"The column {marks.name} seems to mark some values of {column.name} as censored.\n"
+            f'Write those as text such as "<0.05", as read_observations does with limits=, and drop {marks.name}.'
+        )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -195,3 +195,8 @@ class Series:
 
 def default_names(p: int) -> list[str]:
     return [f"y{index + 1}" for index in range(p)]
+
+
+def are_names(value: Any) -> bool:
+    is_list = np.iterable(value) and not isinstance(value, str | Mapping | Set | Iterator)
+    return is_list and all(isinstance(name, str) for name in value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccdm_runner.arrays import Stream, generator
 from ccdm_runner.data.grids.grid import Grid
-from ccdm_runner.data.series import Clock, Row, Series, default_names
+from ccdm_runner.data.series import Clock, Row, Series, are_names, default_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.introspection.observed_places import located
 from ccdm_runner.loop.adapter_set_up import with_adapter_set_up
@@ -29,7 +29,6 @@ from ccdm_runner.model.binding import (
 from ccdm_runner.model.coordinates import has_coordinates
 from ccdm_runner.model.correlated_errors import correlated_columns
 from ccdm_runner.model.dated_start import counted_from, starting_at_zero
-from ccdm_runner.model.declarations import are_names
 from ccdm_runner.model.definition import Model, restarts, start_time, state_names
 from ccdm_runner.model.grids import observed_layout
 from ccdm_runner.model.inputs.first_row import lost_first_rows

@@ -1,20 +1,15 @@
 """Checks of the values that a model declares, such as its names, its periods and its noise's covariance."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.intake import as_clock
+from ccdm_runner.data.series import are_names
 from ccdm_runner.errors import InputError
 from ccdm_runner.support.validation import require_number
-
-
-def are_names(value: Any) -> bool:
-    is_list = np.iterable(value) and not isinstance(value, str | Mapping | Set | Iterator)
-    return is_list and all(isinstance(name, str) for name in value)
 
 
 def listed_names(key: str, given: Any) -> list[str] | None:

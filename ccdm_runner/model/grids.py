@@ -9,7 +9,7 @@ import numpy as np
 from ccdm_runner.data.grids import axes
 from ccdm_runner.data.grids.decoding import mappings_of
 from ccdm_runner.data.grids.grid import Grid, state_grid
-from ccdm_runner.model.declarations import are_names
+from ccdm_runner.data.series import are_names
 from ccdm_runner.model.definition import Model
 
 SERIES = "series"

@@ -33,13 +33,14 @@ def with_replicates(model: Model, count: int, p: int) -> Model:
         changes["observation_noise"] = measurement.noise.given(replicates=count)
     if model.observe_mean is not None:
         # A default mean refers to its model, and would take the priors along to the workers.
-        changes["observe_mean"] = _Mean(without_priors(model).observe_mean, count, p)
-    for name, kind in {"observe": _Observe, "log_likelihood": _LogLikelihood, "distance": _Distance}.items():
+        changes["observe_mean"] = _RepeatedMean(without_priors(model).observe_mean, count, p)
+    wrappers = {"observe": _RepeatedObserve, "log_likelihood": _RepeatedLogLikelihood, "distance": _RepeatedDistance}
+    for name, kind in wrappers.items():
         if (function := getattr(model, name)) is not None and not is_default(function):
             changes[name] = kind(function, count, p)
-    if model.noise_covariance is not None and p > 1:
-        is_function = callable(given := model.noise_covariance)
-        changes["noise_covariance"] = _Covariance(given, count, p) if is_function else _repeated(given, count, p)
+    # The one variance of a single column serves its replicates as it is.
+    if (covariance := model.noise_covariance) is not None and p > 1:
+        changes["noise_covariance"] = (_RepeatedCovariance if callable(covariance) else _repeated)(covariance, count, p)
     for name in ("observed_periods", "observed_coordinates"):
         if (entries := getattr(model, name)) is not None:
             changes[name] = list(np.atleast_1d(entries)) * count
@@ -59,19 +60,19 @@ class _Repeated:
         return self.function
 
 
-class _Mean(_Repeated):
+class _RepeatedMean(_Repeated):
     def __call__(self, x: Array, t: float, **further: Any) -> Array:
         return np.tile(as_rows("observe_mean", self.function(x, t, **further), len(x), self.p), self.count)
 
 
-class _Observe(_Repeated):
+class _RepeatedObserve(_Repeated):
     def __call__(self, x: Array, t: float, rng: Generator, **further: Any) -> Array:
         # Each call gets a copy of the members, since a function may change them in place.
         drawn = (self.function(x.copy(), t, rng, **further) for _ in range(self.count))
         return np.hstack([as_rows("observe", one, len(x), self.p) for one in drawn])
 
 
-class _LogLikelihood(_Repeated):
+class _RepeatedLogLikelihood(_Repeated):
     def __call__(self, x: Array, y: Array, t: float, **further: Any) -> Array:
         total = np.zeros(len(x))
         for row in y.reshape(self.count, self.p):
@@ -81,12 +82,12 @@ class _LogLikelihood(_Repeated):
         return total
 
 
-class _Distance(_Repeated):
+class _RepeatedDistance(_Repeated):
     def __call__(self, states: Array, observed: Array, **further: Any) -> Array:
         return self.function(states, observed % self.p, **further)
 
 
-class _Covariance(_Repeated):
+class _RepeatedCovariance(_Repeated):
     def __call__(self, t: float, **further: Any) -> Array:
         return _repeated(self.function(t, **further), self.count, self.p)
 

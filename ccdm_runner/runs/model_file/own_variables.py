@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.data.grids.extra import is_xarray
+from ccdm_runner.data.series import are_names
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.introspection.observed_places import require_size
 from ccdm_runner.model.binding import checked_priors, requires
-from ccdm_runner.model.declarations import are_names
 from ccdm_runner.model.definition import Model
 from ccdm_runner.model.grids import with_grid
 from ccdm_runner.runs.model_file.imports import read_source
