@@ -138,36 +138,35 @@ def set_up(
     clock = counted_from(loop.model.t0, clock)
     loop = dataclasses.replace(loop, model=starting_at_zero(loop.model))
     given_inputs = given_inputs and counted_on(given_inputs, clock)
-    if series:
-        series = dataclasses.replace(series, clock=clock)
-        if series.replicates > 1:
-            # A model that does not suit the data is refused in terms of one replicate, as its author knows it.
-            first = set_up(loop, n, clock, series.each_replicate()[0], given_inputs, parameters)
-            repeated = with_replicates(loop.model, series.replicates, len(first.observed_names))
-            loop = dataclasses.replace(loop, model=repeated)
-        loop = for_censored_data(loop, series)
+    series = series and dataclasses.replace(series, clock=clock)
+    # The model is tried as its author wrote it, for one measurement at a time.
+    single = series and series.each_replicate()[0]
     open_model, inputs, layout = with_times(loop.model, clock.times), None, series.layout if series else None
     if given_inputs:
         inputs = Inputs(given_inputs.rows, given_inputs.clock)
-        gaps = Gaps(clock.times, series.values) if series else Gaps(np.empty(0), np.empty((0, 1)))
+        gaps = Gaps(clock.times, single.values) if single else Gaps(np.empty(0), np.empty((0, 1)))
         open_model = with_inputs(open_model, inputs, gaps)
     values = parameter_values(open_model, parameters)
     open_model = located(open_model, layout, float(clock.times[0]))
     open_model = with_adapter_set_up(open_model, values, loop, clock)
     model = with_parameters(open_model, values)
     try:
-        d, p = checked_dimensions(model, loop.filter, clock, series)
+        d, p = checked_dimensions(model, loop.filter, clock, single)
     except InputError as error:
         # Only a whole run shows these, and a fit must get past a simulator that fails at the priors' medians.
         others = _at_other_parameters(open_model, parameters) if error.__cause__ and not restarts(model) else ()
         for other in others:
             with contextlib.suppress(InputError):
-                d, p = checked_dimensions(other, loop.filter, clock, series)
+                d, p = checked_dimensions(other, loop.filter, clock, single)
                 break
         else:
             raise
     observed_names = series.names if series else _observed_names(model, p)
-    require_usable_noise(model, p, series, loop.screen)
+    if series and (series.replicates > 1 or series.sides is not None):
+        repeated = with_replicates(open_model, series.replicates, p)
+        open_model = for_censored_data(dataclasses.replace(loop, model=repeated), series).model
+        model = with_parameters(open_model, values)
+    require_usable_noise(model, len(observed_names), series, loop.screen)
     return Problem(
         dataclasses.replace(loop, model=model),
         n,

@@ -20,7 +20,9 @@ from ccdm_runner.model.measurement import is_default
 
 
 def with_replicates(model: Model, count: int, p: int) -> Model:
-    """The model for rows that hold its p observed components so many times. It has no inputs or parameters yet."""
+    """The model for rows that hold its p observed components so many times. It has no parameters yet."""
+    if count == 1:
+        return model
     if model.state_grid:
         raise InputError("replicates does not apply to a model with a state_grid.\nGive each replicate a station.")
     changes: dict[str, Any] = {}

@@ -40,6 +40,8 @@ READ = {
     "signs": ("t,y\n2,> 100\n1,<0.05\n3,4\n4,≤5\n5,>=-2\n", {}, {"y": ["<0.05", ">100", 4, "<=5", ">=-2"]}),
     "decimal commas": ("t;y\n1;< 0,05\n2;3\n", {}, {"y": ["<0.05", 3]}),
     "one column": ("y\n<1\n<1\n2\n", {}, {"y": ["<1", "<1", 2]}),
+    "one column with decimal commas": ("y\n<0,05\n<0,05\n0,3\n", {}, {"y": ["<0.05", "<0.05", 0.3]}),
+    "first rows without a number": ("site;y\nA;<0,5\nA;<0,5\nA;2\n", {"columns": "y"}, {"y": ["<0.5", "<0.5", 2]}),
     "no value measured": ("t,a,b\n1,<1,2\n2,<1,\n", {}, {"a": ["<1", "<1"], "b": [2, NAN]}),
     "signs in names": ("t,<5,>65\n1,2,3\n", {}, {"<5": [2], ">65": [3]}),
     "a limit is no fill value": ("t,y\n1,1\n2,2\n3,>999\n", {}, {"y": [1, 2, ">999"]}),
@@ -75,6 +77,7 @@ REFUSED = {
     "limits without a column": (NITRATE, {"limits": "remark"}, "must name, for each column"),
     "repeated time": ("t,y\n0,1\n0,2\n", {}, "replicates=true"),
     "midnight": ("Time,y\n22:00:00,1\n23:00:00,2\n00:00:00,3\n", {}, "line 4.* pass midnight"),
+    "days apart": ("Day,Time,y\n1,08:00:00,1\n1,10:00:00,1\n2,09:00:00,2\n", {}, r"time=\[Day,Time\]"),
     "mixed times": ("Time,y\n0:00:00,1\n5,2\n", {}, "line 3.* not an elapsed time"),
 }
 # fmt: on

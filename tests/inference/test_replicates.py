@@ -112,6 +112,15 @@ def test_replicates_share_their_inputs_and_their_panel():
         assimilate(model, replicated("t,a,sd\n0,2.0,0.5\n0,1.0,0.7\n"))
 
 
+def test_an_observe_that_takes_inputs_is_repeated_too():
+    def observe(x, t, rng, inputs):
+        return x + inputs["sd"].at(t) * rng.standard_normal(x.shape)
+
+    data = replicated("t,a,sd\n0,2.0,0.5\n0,1.0,0.5\n1,,\n2,0.4,0.5\n")
+    result = assimilate(walk(1, observe=observe, input_names=["sd"]), data, n=4000)
+    np.testing.assert_allclose([result.mean[-1], result.sd[-1]], kalman(data[["a"]], SDS[:1]), atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("model", "cause"),
     [

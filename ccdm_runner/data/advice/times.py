@@ -8,9 +8,8 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.data.options import typed
 from ccdm_runner.data.selection import Selection
-from ccdm_runner.data.sheets.cells import Column, listing
+from ccdm_runner.data.sheets.cells import Column, listing, quote
 from ccdm_runner.data.sheets.dates import HEALTH_WEEK, dates_options, doubt_about_numbers, fitting_formats, is_date
-from ccdm_runner.data.sheets.elapsed import require_no_midnight
 from ccdm_runner.data.sheets.kinds import bare_name
 from ccdm_runner.data.sheets.numbers import first_filled, is_number, is_text
 from ccdm_runner.data.sheets.time_parts import find_split_time, joined, parts_advice, whole_numbers
@@ -25,6 +24,8 @@ LIKE_A_TIME = re.compile(
 )
 #: The cells of neighbouring columns, joined. The last may run on if the file's separator was mistaken.
 LIKE_A_SPLIT_DATE = re.compile(rf"({_PART} {_PART} {_YEAR}|{_YEAR} {_PART} {_PART}|{_WORD} {_YEAR})(,.*)?")
+DAY_NAME = re.compile(r"\b(day|doy|date|datum|tag|jour|fecha)\b")
+DAY = np.timedelta64(24, "h")
 
 
 def check_time(selection: Selection, times: Array) -> None:
@@ -33,10 +34,7 @@ def check_time(selection: Selection, times: Array) -> None:
     if selection.clock is None:
         _check_row_order(selection)
     elif times.dtype.kind == "m":
-        labels = selection.labels.cells if selection.labels else [""] * len(times)
-        require_no_midnight(selection.clock, times, np.unique(labels, return_inverse=True)[1])
-        if not selection.options.time and (fix := fuller_time(selection)):
-            source.warn(f"{selection.clock.name} alone was taken as the time. {fix}")
+        _require_elapsed(selection, selection.clock, times)
     elif times.dtype.kind != "M":
         _check_numbers(selection, selection.clock, times)
     elif "%V" in (selection.dates or "") and len(selection.time_parts) == 2:
@@ -44,6 +42,27 @@ def check_time(selection: Selection, times: Array) -> None:
             source.warn(f"as ISO weeks these leave a gap at the end of a year, which {typed('dates', form)} does not")
     elif not selection.options.time and (fix := fuller_time(selection)):
         source.remarks.append(f"another column may add to the time ({fix.partition(': ')[2].removesuffix('.')})")
+
+
+def _require_elapsed(selection: Selection, clock: Column, times: Array) -> None:
+    """Refuse what are rather times of day, from several days. Sorting them would shuffle those days."""
+    if times.max() >= DAY:
+        return
+    for column in selection.unchosen:
+        if column is not clock and DAY_NAME.search(bare_name(column.title)) and len(set(column.cells)) > 1:
+            raise clock.source.refusal(
+                f"{column.name} varies, so {clock.name} seems to hold times of day, and not elapsed times.\n"
+                f"Add {typed('time', [column.key, clock.key])} and their format, such as dates='%j %H:%M:%S'."
+            )
+    series = np.unique(selection.labels.cells if selection.labels else [""] * len(times), return_inverse=True)[1]
+    order = np.argsort(series, kind="stable")
+    if (falls := (np.diff(times[order]) < -DAY / 2) & (np.diff(series[order]) == 0)).any():
+        row = int(order[1:][falls][0])
+        raise clock.refusal(
+            row,
+            f"{quote(clock.cells[row])} follows a much later time, so these may be times of day that pass midnight.\n"
+            "If so, add a column of dates, or count on as in 24:30:00. If they are elapsed times, sort the rows.",
+        )
 
 
 def _check_numbers(selection: Selection, clock: Column, times: Array) -> None:

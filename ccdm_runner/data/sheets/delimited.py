@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from ccdm_runner.data.censoring import SIGN
 from ccdm_runner.data.sheets.cells import MARGIN, MAX_CELLS, MAX_ROWS, SheetRow, Source
 from ccdm_runner.data.sheets.kinds import is_value, is_word
 from ccdm_runner.data.sheets.numbers import MISSING, is_number
@@ -15,6 +16,7 @@ SEPARATORS = ("\t", ";", ",", "|", " ", "")
 # A spreadsheet's #N/A, #DIV/0! or ##### in the first column starts a data row, not a comment.
 COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t])(#|%|//|```|[-=_]{5}[-=_\s]*$)")
 DECLARATION = re.compile(r'"?sep=([\t;,| ])"?\s*', re.IGNORECASE)
+BEFORE_LIMIT = re.compile(rf"({SIGN.pattern}) ?(?=[-+]?\d)")
 ONE_COMMA_NUMBER = re.compile(r"([-+]?\d+)(,.+)?")
 
 
@@ -80,7 +82,8 @@ def _rows(lines: dict[int, str], separator: str, source: Source) -> list[SheetRo
 
 
 def _separator(all_lines: dict[int, str], decimal: str | None, source: Source) -> str:
-    lines = {number: line.strip(" ") for number, line in all_lines.items() if line.strip()}
+    # A censored value tells as much of the separator as its limit does.
+    lines = {number: BEFORE_LIMIT.sub("", line).strip(" ") for number, line in all_lines.items() if line.strip()}
     texts = list(lines.values())
     scores = dict.fromkeys(SEPARATORS, 0.0)
     for line in texts[:: len(texts) // 100 + 1]:

@@ -13,7 +13,6 @@ ELAPSED = re.compile(
     r"(?P<sign>-)?(?:(?P<days>\d{1,5})(?: days?,? |\.))?"
     r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
 )
-DAY = np.timedelta64(24, "h")
 
 
 def parse_elapsed(column: Column) -> Array:
@@ -35,16 +34,3 @@ def written_elapsed(duration: datetime.timedelta) -> str:
     minutes, rest = divmod(abs(duration), datetime.timedelta(minutes=1))
     fraction = f".{rest.microseconds:06d}" * bool(rest.microseconds)
     return "-" * (duration.days < 0) + f"{minutes // 60}:{minutes % 60:02d}:{rest.seconds:02d}{fraction}"
-
-
-def require_no_midnight(clock: Column, times: Array, series: Array) -> None:
-    """Refuse times of day that start again within one of the `series`. Sorting them would shuffle the days."""
-    order = np.argsort(series, kind="stable")
-    falls = (np.diff(times[order]) < -DAY / 2) & (np.diff(series[order]) == 0)
-    if falls.any() and times.max() < DAY:
-        row = int(order[1:][falls][0])
-        raise clock.refusal(
-            row,
-            f"{quote(clock.cells[row])} follows a much later time, so these may be times of day that pass midnight.\n"
-            "If so, add a column of dates, or count on as in 24:30:00. If they are elapsed times, sort the rows.",
-        )

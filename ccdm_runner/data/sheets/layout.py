@@ -105,7 +105,7 @@ def _first_data_row(rows: list[SheetRow], source: Source) -> int:
             with_values.append(index)
             as_usual = all(text or not is_word(cell) for cell, text in zip(row.cells, holds_text, strict=False))
             if as_usual and len(row.cells) >= min(len(holds_text), 2):
-                return index
+                return _with_censored_rows_above(rows, index)
     if with_values:
         return with_values[0]
     if len(rows) > MARGIN and not any(map(is_word, rows[MARGIN].cells)):
@@ -114,6 +114,18 @@ def _first_data_row(rows: list[SheetRow], source: Source) -> int:
         message = f"there are no rows of numbers; the last reads {quote(' '.join(rows[-1].filled))}."
         raise source.refusal(f"{message}\nWrite one row for each time, one number in a cell.", rows[-1].line)
     raise source.refusal("there are no rows of data.\nWrite one row for each time, below the header.")
+
+
+def _with_censored_rows_above(rows: list[SheetRow], first: int) -> int:
+    """Rows such as `north,<1` have no plain value. They are data if they are like the first row that has one."""
+    words = list(map(is_word, rows[first].cells))
+    while (
+        first > 1
+        and any(map(CENSORED.fullmatch, above := rows[first - 1].cells))
+        and list(map(is_word, above)) == words
+    ):
+        first -= 1
+    return first
 
 
 def _header(rows: list[SheetRow], following: list[SheetRow], source: Source) -> tuple[int | None, int]:

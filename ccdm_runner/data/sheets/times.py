@@ -120,7 +120,11 @@ def parse_times(column: Column, dates: str | None, decimal: str) -> tuple[Array,
     if ELAPSED.fullmatch(column.cells[0]):
         return parse_elapsed(column), None
     if not is_number(column.cells[0]):
-        raise column.refusal(0, f"{quote(column.cells[0])} is neither a number nor a date.\n{date_advice(column)}")
+        lacks_seconds = ELAPSED.fullmatch(f"{column.cells[0]}:00")
+        advice = date_advice(column) + " If it is an elapsed time, write it in full, as in 26:30:00." * bool(
+            lacks_seconds
+        )
+        raise column.refusal(0, f"{quote(column.cells[0])} is neither a number nor a date.\n{advice}")
     numbers = parse_numbers(column, decimal)
     if bare_name(column.title) in DATE_NAMES:
         column.source.remarks.append(f"{column.name} holds plain numbers, which were not read as dates")
