@@ -127,7 +127,7 @@ def test_a_check_ranks_a_censored_value_within_its_range_and_simulates_measured_
 
 
 def test_a_fit_of_a_decay_agrees_with_a_grid():
-    cells, times = [">999", 610, 180, 95, "<50", 61, "<50", "<50"], np.arange(8.0)
+    cells, times = [">999", 610, 180, 95, "<50", 61, "<50", "<9999"], np.arange(8.0)
     model = Model(
         simulate=lambda times, rng, parameters: 1500 * np.exp(-parameters["k"] * times)[:, None],
         observation_noise=LogNormal("s"),
@@ -142,6 +142,7 @@ def test_a_fit_of_a_decay_agrees_with_a_grid():
         mean, sd = moments(masses / masses.sum(), points)
         assert [fitted.draws[name].mean(), fitted.draws[name].std()] == pytest.approx([mean, sd], abs=0.15 * sd)
     assert fitted.log_evidence == pytest.approx(np.log(masses.mean()), abs=0.1)
+    assert not fitted.result.metrics["set_aside"].any()
     assert not [message for message in fitted.warnings if "far beyond" in message]
     legend = {line.get_label() for axes in fitted.result.plot().axes for line in axes.lines}
     assert {"data", "below this limit", "above this limit"} <= legend
