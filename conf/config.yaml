@@ -42,6 +42,8 @@ names_from: null
 transpose: false
 reader: null
 by: null
+limits: null
+replicates: false
 time_unit: days
 inputs: null
 input_options: {}

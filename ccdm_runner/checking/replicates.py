@@ -20,6 +20,7 @@ from ccdm_runner.loop.collectors import Collector, FinishedCycle
 from ccdm_runner.loop.driver import RunState
 from ccdm_runner.loop.history import History, Record
 from ccdm_runner.loop.problem import Problem
+from ccdm_runner.model.censored_values import without_censoring
 from ccdm_runner.model.correlated_errors import ObservationSimulator
 from ccdm_runner.model.definition import restarts
 from ccdm_runner.numerics.marginals import Marginals
@@ -64,6 +65,8 @@ def run_replicate(
 ) -> ReplicateResult:
     filter = Adaptive() if replicate.kind == "adaptive" else problem.loop.filter
     loop = dataclasses.replace(problem.loop, filter=filter, seed=replicate.seed, executor=None)
+    if replicate.kind == "simulated":
+        loop = dataclasses.replace(loop, model=without_censoring(loop.model))
     is_own = replicate.kind == "own"
     judged = _coverage if replicate.kind == "simulated" else _moments
     recorded: list[Collector] = [_forecast_ranks, lambda finished: judged(finished.posterior, finished.truth)]
@@ -169,6 +172,11 @@ def _forecast_ranks(finished: FinishedCycle) -> Record:
     weights = np.full(n, 1 / n) if cycle.forecast_weights is None else cycle.forecast_weights
     own_share = 1 / (1 / (weights @ weights) + 1)
     below, tied = (1 - own_share) * (weights @ (draws < row)), (1 - own_share) * (weights @ (draws == row))
+    if (sides := cycle.observation.sides) is not None:
+        # A censored value ties with all the draws beyond its limit.
+        beyond = (1 - own_share) * cycle.predicted.share_beyond(row, sides)
+        below = np.select([sides < 0, sides > 0], [0, 1 - own_share - beyond], below)
+        tied = np.where(sides, beyond, tied)
     # Other values that were set aside do count, or screening would hide a wrong model.
     is_absent = np.isnan(row)
     if cycle.set_aside.any():

@@ -56,6 +56,8 @@ Your own model and data
   where         keep the rows with these values: where={{station:north}}
   names_from    for a long table: the column that names each row's series
   by            a column that tells independent series apart, such as subjects. Each gets a run of its own
+  limits        for censored values whose < or > is in a column of its own: {{nitrate:remark}}
+  replicates    true if rows of one time are separate measurements of the same state
   transpose     true if the times run across, and the first column names the series
   reader        a function in the model file, from a path to a pandas or xarray object, for any other format
   time_unit     in which dates reach the model: days (default), hours, minutes, seconds or weeks

@@ -17,7 +17,7 @@ TEXT_KEYS = (
     "config",
     "input_options",
     *PATH_KEYS,
-    *(key for key in READ_KEYS if key not in ("header", "transpose")),
+    *(key for key in READ_KEYS if key not in ("header", "transpose", "replicates")),
 )
 
 

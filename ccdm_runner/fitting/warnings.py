@@ -166,6 +166,9 @@ def about_outliers(case: Case, history: History) -> list[str]:
     # A count of a few is no outlier where the forecast is nearly always 0.
     width = np.maximum(high - low, 3 * (values % 1 == 0))
     far = (np.maximum(low - values, values - high) > OUTLYING_WIDTHS * width) & (width > 0)
+    if (sides := case.series.sides) is not None:
+        # A censored value is far only from a forecast on the other side of its limit.
+        far &= sides * (values - high) >= 0
     if (angles := periods("observed_periods", case.problem.model.observed_periods, values.shape[1])) is not None:
         far &= angles == 0
     if not far.any():

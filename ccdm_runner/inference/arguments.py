@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.arrays import Array, na_as_nan
+from ccdm_runner.data.censoring import Limits, with_signs, without_signs
 from ccdm_runner.data.grids.extra import is_xarray
 from ccdm_runner.data.grids.records import DatasetReader
 from ccdm_runner.data.horizon import require_one_horizon
@@ -115,7 +116,7 @@ def checked_loop(
     return Loop(with_grid(model), chosen, seed, screen, max_failed, executor, threads)
 
 
-def checked_row(values: Any, p: int | None, names: list[str] | None = None) -> Array:
+def checked_row(values: Any, p: int | None, names: list[str] | None = None) -> Limits:
     """A new array (p,) of one row's values, with NaN for a missing one. A row with keys is read by `names`."""
     if names and hasattr(values, "keys"):
         keys = list(values.keys())
@@ -124,6 +125,7 @@ def checked_row(values: Any, p: int | None, names: list[str] | None = None) -> A
     if isinstance(values, Mapping):
         values = list(values.values())
     try:
+        values, signs = without_signs(values)
         row: Array = np.ma.filled(np.ma.array(na_as_nan(values), dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"values must be numbers, with NaN for a missing one: {error}") from None
@@ -131,4 +133,4 @@ def checked_row(values: Any, p: int | None, names: list[str] | None = None) -> A
         raise InputError(f"values has shape {row.shape}, but the model's observe returns {p} number(s) for a row.")
     if np.isinf(row).any():
         raise InputError(f"Value {np.argmax(np.isinf(row)) + 1} of the row is infinite. Use NaN for a missing one.")
-    return row.reshape(-1)
+    return Limits(row.reshape(-1), None) if signs is None else with_signs(row.reshape(-1), signs.reshape(-1))

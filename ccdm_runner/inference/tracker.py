@@ -28,6 +28,7 @@ from ccdm_runner.inference.live_warnings import kind_of, warn_caller
 from ccdm_runner.inference.result import Estimate, Result, result_of
 from ccdm_runner.inference.saving import describe_filter, filter_version, load_progress, restore_filter, save_progress
 from ccdm_runner.introspection.observed_places import located
+from ccdm_runner.loop.censored_values import for_censored_data
 from ccdm_runner.loop.collectors import METRICS
 from ccdm_runner.loop.cycle import Loop, State
 from ccdm_runner.loop.driver import RunState, advance, forecast_from
@@ -35,6 +36,7 @@ from ccdm_runner.loop.history import History
 from ccdm_runner.loop.preflight import require_correctable, trial_members
 from ccdm_runner.loop.problem import Problem, set_up
 from ccdm_runner.model.binding import NO_INPUTS, parameter_values, unsupplied, with_parameters, with_times
+from ccdm_runner.model.dated_start import counted_from, starting_at_zero
 from ccdm_runner.model.declarations import listed_names
 from ccdm_runner.model.definition import Model, restarts
 from ccdm_runner.model.draws import are_draws
@@ -92,6 +94,7 @@ class Tracker:
         if are_draws(parameters, loop.model):
             raise InputError("A Tracker takes one value of each parameter, and no draws. Give draws.median(), say.")
         self._bind(loop, n, Clock(np.empty(0), time_unit=time_unit), parameters, inputs)
+        model = self._problem.model
         self._locate(None, model.t0 or 0.0)
         loop = self._problem.loop
         require_offered(loop.filter, loop.model)
@@ -104,6 +107,9 @@ class Tracker:
         self._run = RunState(state, History(0))
 
     def _bind(self, loop: Loop, n: int, clock: Clock, parameters: Mapping[str, Any] | None, inputs: Any) -> None:
+        #: As the user gave it. If it is a date, the first row's clock counts from it.
+        self._t0 = loop.model.t0
+        loop = dataclasses.replace(loop, model=starting_at_zero(loop.model))
         self._inputs = live_inputs(loop.model, inputs, clock.time_unit)
         model = self._inputs.model if self._inputs else loop.model
         self._parameters = parameter_values(model, parameters)
@@ -148,6 +154,7 @@ class Tracker:
     def update(self, time: Any, values: Any, inputs: Any = None) -> Estimate:
         """Assimilate one row: a number or a date, later than the last, and p values, with NaN for a missing one.
 
+        A censored value is text, such as "<0.05".
         `values` may be a dict or a DataFrame's row, which is read by the model's `observed_names` and may hold inputs.
         It may also be an xarray object with the fields or stations at that time.
         `inputs` are new ones: {name: number} at this time, or a pandas object with times of its own.
@@ -172,12 +179,14 @@ class Tracker:
         rerun_from = earliest_time(self._run.state.memory) if restarts(model) else -np.inf
         with live.extended(clock, inputs, in_row, since, rerun_from) if live else WITHOUT_INPUTS as remarks:
             if live:
-                live.observing(moment, checked_row(values, None, names))
+                live.observing(moment, checked_row(values, None, names).values)
             self._locate(layout, moment)
             problem, start = self._prepared(clock)
             try:
-                row = Row(moment, checked_row(values, len(problem.observed_names), names))
-                run, finished = on_threads(1, advance, problem.loop, _recent(start), row, METRICS)
+                row, sides = checked_row(values, len(problem.observed_names), names)
+                data = Series(clock, row[None], problem.observed_names, sides=None if sides is None else sides[None])
+                loop = for_censored_data(problem.loop, data)
+                run, finished = on_threads(1, advance, loop, _recent(start), Row(moment, row), METRICS)
             except BaseException as error:
                 if start is not self._run or not isinstance(error, InputError):
                     start.state.close()
@@ -276,7 +285,9 @@ class Tracker:
         if state.k and ("start_time" in saved) == restarts(loop.model):
             raise InputError(f"{path} was saved with a model that gives its simulator in another way than this one.")
         if "start_time" in saved:
-            loop = dataclasses.replace(loop, model=with_times(loop.model, np.array([saved["start_time"]])))
+            loop = dataclasses.replace(
+                loop, model=with_times(starting_at_zero(loop.model), np.array([saved["start_time"]]))
+            )
         origin = None if saved["origin"] is None else np.datetime64(saved["origin"])
         times = np.array([state.time] if state.k else [])
         clock = Clock(times, origin, saved["time_unit"], saved["zone"], saved.get("calendar"))
@@ -352,7 +363,7 @@ class Tracker:
         given = as_series(np.zeros(len(times)), times, time_unit=self._problem.clock.time_unit).clock
         state = self._run.state
         if not state.k:
-            return given
+            return counted_from(self._t0, given)
 
         moments = on_clock(given, self._problem.clock, "The new rows")
         clock = dataclasses.replace(self._problem.clock, times=moments)

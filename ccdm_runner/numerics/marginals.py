@@ -85,6 +85,16 @@ class Marginals:
         (low, high), values = self.interval90, self.nearest(values)
         return (low <= values) & (values <= high)
 
+    def share_beyond(self, limits: Array, sides: Array) -> Array:
+        """The share of the members below each limit whose side is -1, or above one whose side is 1."""
+        return self._count(sides[:, None] * (self._sorted - limits[:, None]) > 0) / self.size
+
+    def clipped(self, low: Array, high: Array) -> "Marginals":
+        """The same members, with each component clipped to its range."""
+        clipped = Marginals(self._sorted.T.clip(low, high))
+        clipped._weights, clipped._effective_size = self._weights, self._effective_size
+        return clipped
+
     def crps(self, values: Array) -> Array:
         """E|X - value| - E|X - X'| / 2 under the ensemble's own distribution."""
         errors = self._sorted - self.nearest(values)[:, None]

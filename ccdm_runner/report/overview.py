@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ccdm_runner.data.replicates import LATER_REPLICATE
 from ccdm_runner.report import maps
 from ccdm_runner.report.style import BLUE, GREEN, ORANGE, PURPLE, VERMILION, figure, shared_legend
 from ccdm_runner.store.run_folder import GROWING_FIELDS, StoredRun
@@ -18,6 +19,12 @@ MOST_STATES = 4
 MOST_OBSERVED = 2
 MOST_SERIES, SERIES_IN_A_ROW = 12, 4
 ERRORS = {"rmse": ("RMSE", VERMILION, "-"), "spread": ("spread", BLUE, "--"), "w2": ("W2", PURPLE, ":")}
+#: By the side on which a value is censored. Its marker is at the limit, and points to where the value lies.
+DATA_MARKERS: dict[int, dict[str, Any]] = {
+    0: {"marker": ".", "markersize": 3, "label": "data"},
+    -1: {"marker": "v", "markersize": 4.5, "fillstyle": "none", "label": "below this limit"},
+    1: {"marker": "^", "markersize": 4.5, "fillstyle": "none", "label": "above this limit"},
+}
 
 
 @dataclass(frozen=True)
@@ -155,7 +162,20 @@ def with_dates(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _names(table: pd.DataFrame) -> list[str]:
-    return [column.removesuffix("_q05") for column in table.columns if column.endswith("_q05")]
+    """Replicates have no panels of their own."""
+    names = [column.removesuffix("_q05") for column in table.columns if column.endswith("_q05")]
+    return [name for name in names if not ((later := LATER_REPLICATE.fullmatch(name)) and later[1] in names)]
+
+
+def _measurements(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A row for each value of this name, replicates included."""
+    parts, kinds = [], ("observed", "set_aside", "censored")
+    for column in (column.removesuffix("_observed") for column in table.columns if column.endswith("_observed")):
+        if column == name or ((later := LATER_REPLICATE.fullmatch(column)) and later[1] == name):
+            parts.append(
+                pd.DataFrame({"time": table["time"]} | {one: table.get(f"{column}_{one}", 0) for one in kinds})
+            )
+    return pd.concat(parts, ignore_index=True).dropna(subset="observed").fillna({"censored": 0})
 
 
 def _band(axes: Axes, table: pd.DataFrame | None, name: str, colour: str, label: str) -> None:
@@ -169,9 +189,11 @@ def _band(axes: Axes, table: pd.DataFrame | None, name: str, colour: str, label:
 
 
 def _data(axes: Axes, table: pd.DataFrame, name: str) -> None:
-    aside = table[f"{name}_set_aside"] > 0
-    if table[f"{name}_observed"].notna().any():
-        axes.plot(table["time"][~aside], table[f"{name}_observed"][~aside], "k.", markersize=3, label="data")
+    table = _measurements(table, name)
+    aside = table["set_aside"] > 0
+    for side, style in DATA_MARKERS.items():
+        if len(shown := table[~aside & (table["censored"] == side)]):
+            axes.plot(shown["time"], shown["observed"], color="k", linestyle="", **style)
     if aside.any():
         # At the panel's edge: their own values would flatten everything else.
         edge = axes.get_xaxis_transform()
@@ -181,7 +203,7 @@ def _data(axes: Axes, table: pd.DataFrame, name: str) -> None:
 def _scale_past_first_forecast(axes: Axes, table: pd.DataFrame, future: pd.DataFrame | None, name: str) -> None:
     """That forecast comes from `initial` alone, and a vague start would flatten the whole panel."""
     bands = pd.concat([table.iloc[1:], future])
-    data = table[f"{name}_observed"][table[f"{name}_set_aside"] == 0]
+    data = _measurements(table, name).query("set_aside == 0")["observed"]
     shown = pd.concat([bands[f"{name}_q05"], bands[f"{name}_q95"], data])
     if len(bands) and (margin := 0.05 * (shown.max() - shown.min())) > 0:
         axes.set_ylim(shown.min() - margin, shown.max() + margin)

@@ -1,6 +1,7 @@
 """What tells one run from another, in summary.csv and in a folder's name."""
 
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -53,4 +54,6 @@ def label(settings: Settings, names: Mapping[str, str] | None = None) -> str:
     scenario = (names or {}).get(str(settings.inputs)) if settings.posterior else None
     subject = "_".join(filter(None, [described["system"], settings.series_label, scenario and Path(scenario).stem]))
     words = f"{subject[-LONGEST_SYSTEM:]}_{described['filter']}_N{settings.N}_seed{settings.seed}"
+    # Under an ASCII locale, a folder's name cannot hold every letter.
+    words = words.encode(sys.getfilesystemencoding(), "replace").decode(sys.getfilesystemencoding())
     return re.sub(r"[^\w-]", "-", words).strip("-") + f"_{identity(settings.as_dict())[:8]}"

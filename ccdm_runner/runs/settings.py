@@ -74,6 +74,8 @@ class Settings:
     shortcuts: bool = True
     posterior: str | None = None
     forecast_to: float | str | None = None
+    limits: dict[str, Any] | None = None
+    replicates: bool = False
 
     def __post_init__(self) -> None:
         for key, minimum in {"N": 2, "seed": 0, "burn_in": 0, "forecast": 0, "reference_size": 100}.items():

@@ -194,6 +194,8 @@ class ModelLikelihood:
             yield sets, Measured(part.reshape(m, count, len(states)), states)
 
     def _has_gaussian_noise(self, estimator: Estimator) -> bool:
+        if any(series.is_censored for series in self.series):
+            return False
         if declared := self.series[0].declared:
             return all(isinstance(noise, GaussianNoise) for noise in declared.noise.by_name.values())
         is_used = estimator.density == "recognised" or estimator.traits.likelihood_is_recognised

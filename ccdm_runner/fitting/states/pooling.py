@@ -166,8 +166,10 @@ def pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Output
         row = given[k - 1] if is_past else np.full(p, np.nan)
         set_aside = case.set_aside[k - 1] if is_past else np.zeros(p, dtype=bool)
         predicted, used = Marginals(draws, None, observed_periods), np.flatnonzero(~np.isnan(row) & ~set_aside)
-        scores = collectors.forecast_scores(predicted, row, used, predicted.crps(row)) if len(used) else {}
-        return {**collectors.observation_estimates(predicted, row, set_aside), "set_aside": set_aside.sum(), **scores}
+        sides = case.series.sides[k - 1] if is_past and case.series.sides is not None else None
+        scores = collectors.forecast_scores(predicted, row, used, predicted.crps(row), sides) if len(used) else {}
+        estimates = collectors.observation_estimates(predicted, row, set_aside, sides)
+        return {**estimates, "set_aside": set_aside.sum(), **scores}
 
     def run_state(done: int, times: Array, members: Array, predicted: Array | None) -> RunState:
         history = History(len(times))

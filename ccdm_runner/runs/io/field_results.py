@@ -24,6 +24,7 @@ from ccdm_runner.store.run_folder import GROWING_FIELDS, SMOOTHED_FIELDS
 #: Among the history's totals: the checksum of each growing file, by which a checkpoint knows its own.
 CHECKSUMS = "field_checksums"
 ESTIMATE_COLUMNS = {name: suffix for name, suffix in STATE_COLUMNS.items() if name != "truth"}
+PREDICTED_COLUMNS = {name: suffix for name, suffix in OBSERVATION_COLUMNS.items() if suffix != "censored"}
 
 
 class _Form:
@@ -48,7 +49,7 @@ def _forms(problem: Problem, has_truth: bool) -> tuple[_Form, _Form]:
     """Of the states, and of the observations."""
     assert problem.layout
     states = _Form(problem.model.state_grid, STATE_COLUMNS if has_truth else ESTIMATE_COLUMNS, problem.clock)
-    return states, _Form(problem.layout, OBSERVATION_COLUMNS, problem.clock)
+    return states, _Form(problem.layout, PREDICTED_COLUMNS, problem.clock)
 
 
 def are_whole(folder: Path, checkpoint: RunState) -> bool:
