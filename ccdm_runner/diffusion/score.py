@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccdm_runner.arrays import Array
+from ccdm_runner.arrays import Array, mean_row
 
 # A block of logits this size stays in the processor's cache between its three passes.
 BLOCK_ELEMENTS = 1 << 16
@@ -10,6 +10,8 @@ MIN_BLOCK_ROWS = 32
 # Single precision is used while its rounding changes no logit by more than about 0.005.
 LARGEST_SINGLE_LOGIT = 4e4
 SAFE_SUMS = (1e-25, 1e25)
+# A logit this far below the largest counts for nothing, and `exp` is several times slower where it underflows.
+NEGLIGIBLE_LOGIT = -50.0
 
 
 def block_rows(centres: int) -> int:
@@ -29,8 +31,7 @@ class MixtureScore:
     def __call__(self, points: Array, variance: float) -> Array:
         """The score (n, d) at `points` (n, d). Memory is O((n + m) d) and one block."""
         count, d = points.shape
-        single = 2 * self._half_squares.max() / variance < LARGEST_SINGLE_LOGIT
-        dtype = np.float32 if single else np.float64
+        dtype = _precision_for(self._half_squares, variance)
 
         # left @ right is log w_i - |x - c_i|² / 2 variance + d / 2, near 0 for the components that
         # matter. That spares the two passes which subtracting each row's maximum would take.
@@ -50,8 +51,28 @@ class MixtureScore:
         return (sums[:, :d] / sums[:, d:] - points) / variance
 
 
-def _weighted_sums(left: Array, right: Array, values: Array, subtract_maximum: bool) -> Array:
-    """exp(left @ right) @ values, a block of rows at a time."""
+def kernel_means(points: Array, centres: Array, variance: float, values: Array) -> Array:
+    """At each of `points` (n, d), the mean of the centres' `values` (m, k), weighted by N(point; centre, variance)."""
+    # Measuring from the centres' mean keeps the products small, so that their differences keep their digits.
+    origin = mean_row(centres)
+    offsets = centres - origin
+    half_squares = 0.5 * np.vecdot(offsets, offsets)
+    dtype = _precision_for(half_squares, variance)
+    left = np.column_stack([points - origin, np.ones(len(points))]).astype(dtype)
+    right = (np.vstack([offsets.T, -half_squares]) / variance).astype(dtype)
+    values_and_one = np.column_stack([values, np.ones(len(values))]).astype(dtype)
+    sums = _weighted_sums(left, right, values_and_one, subtract_maximum=True, floor=NEGLIGIBLE_LOGIT)
+    return sums[:, :-1] / sums[:, -1:]
+
+
+def _precision_for(half_squares: Array, variance: float) -> type[np.floating]:
+    return np.float32 if 2 * half_squares.max() / variance < LARGEST_SINGLE_LOGIT else np.float64
+
+
+def _weighted_sums(
+    left: Array, right: Array, values: Array, subtract_maximum: bool, floor: float | None = None
+) -> Array:
+    """exp(left @ right) @ values, a block of rows at a time. Logits below `floor` are raised to it."""
     rows = min(len(left), block_rows(len(values)))
     block = np.empty((rows, len(values)), left.dtype)
     sums = np.empty((len(left), values.shape[1]), left.dtype)
@@ -60,5 +81,7 @@ def _weighted_sums(left: Array, right: Array, values: Array, subtract_maximum: b
         logits = np.matmul(part, right, out=block[: len(part)])
         if subtract_maximum:
             logits -= logits.max(axis=1, keepdims=True)
+        if floor is not None:
+            logits.clip(floor, np.inf, out=logits)
         np.matmul(np.exp(logits, out=logits), values, out=sums[start : start + rows])
     return sums

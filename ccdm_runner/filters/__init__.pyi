@@ -1,7 +1,9 @@
 from .adaptive import Adaptive as Adaptive
 from .ccdm import CCDM as CCDM
 from .climatology import Climatology as Climatology
+from .enff import EnFF as EnFF
 from .enkf import EnKF as EnKF
+from .ensf import EnSF as EnSF
 from .etkf import ETKF as ETKF
 from .ienks import IEnKS as IEnKS
 from .letkf import LETKF as LETKF

@@ -3,3 +3,5 @@ name: ccdm
 sigma_x: paper
 sigma_y: paper
 sampler: ode
+# A number localises the filter, which is not in the paper. The bandwidths are then auto unless they are numbers.
+radius: null
