@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from ccdm_runner.store.run_folder import StoredRun
 
 TUNING_SEEDS = [1000, 1001, 1002]
+#: The grid for `ccdm` with a radius. Its best bandwidths differ from state to state, so `auto` often wins.
+LOCALISED_BANDWIDTHS = {"sigma_x": ("auto", 0.05, 0.1, 0.2), "sigma_y": ("auto", 0.15, 0.3, 0.6)}
 NOT_IN_COMMAND = ("criterion", "seed", "out", "overwrite", "workers", "jobs")
 
 
@@ -71,7 +73,8 @@ def with_search(arguments: Arguments, criterion: str) -> Arguments:
         raise InputError("~filter is not allowed: a search needs its filter.")
     values = searched.values
     values["filter"] = [name]
-    for key, grid in _search_space(name).items():
+    is_localised = name == "ccdm" and any(radius is not None for radius in values.get("filter.radius", ()))
+    for key, grid in (LOCALISED_BANDWIDTHS if is_localised else _search_space(name)).items():
         values.setdefault(f"filter.{key}", list(grid))
     if not any(key.startswith("filter.") and key != "filter.sampler" and len(grid) > 1 for key, grid in values.items()):
         tunable = ", ".join(name for name in catalogue.names("filter") if _search_space(name))

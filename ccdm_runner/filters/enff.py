@@ -42,8 +42,8 @@ class EnFF:
     steps: int = 10
     needs: ClassVar[tuple[str, ...]] = ("observe_mean", "noise_covariance")
     search: ClassVar[SearchSpace] = {
-        "sigma": (0.001, 0.01, 0.1, 0.3),
-        "guidance": (0.005, 0.02, 0.1, 0.5, 1.0, 2.0, 4.0),
+        "sigma": (0.001, 0.01, 0.1, 0.4, 1.0),
+        "guidance": (0.005, 0.02, 0.1, 0.5, 2.0, 5.0),
     }
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 """The ensemble score filter (Bao, Zhang and Zhang, arXiv:2309.00983).
 
-A diffusion turns a forecast member x_i into N(alpha x_i, beta² I) at the time t, where alpha = 1 - (1 - epsilon_alpha) t
-and beta² = epsilon_beta + (1 - epsilon_beta) t. The update runs it backwards:
+A diffusion turns a forecast member x_i into N(alpha x_i, beta² I) at the time t, where
+alpha = 1 - (1 - epsilon_alpha) t and beta² = epsilon_beta + (1 - epsilon_beta) t. The update runs it backwards:
 
 1. Start each member from a standard normal draw at t = 1.
 2. Take as its score that of its own forecast, -(x - alpha x_i) / beta², plus (1 - t) times the gradient of the
@@ -42,7 +42,10 @@ class EnSF:
     epsilon_beta: float = 0.025
     steps: int = 200
     needs: ClassVar[tuple[str, ...]] = ("observe_mean", "noise_covariance")
-    search: ClassVar[SearchSpace] = {"epsilon_alpha": (0.1, 0.25, 0.5, 1.0), "epsilon_beta": (0.01, 0.025, 0.1, 0.3)}
+    search: ClassVar[SearchSpace] = {
+        "epsilon_alpha": (0.03, 0.1, 0.5, 0.8),
+        "epsilon_beta": (0.01, 0.025, 0.1, 0.3, 1.0),
+    }
 
     def __post_init__(self) -> None:
         require_number("filter.epsilon_alpha", self.epsilon_alpha, above=0, maximum=1)
