@@ -1,9 +1,9 @@
 """All filters on the paper's three problems, each with what it needs and a real search."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ccdm_runner.report.aggregate import Group
 from ccdm_runner.report.formats import Bold
@@ -33,11 +33,52 @@ UNTUNED = {
     "sir": ("filter=sir", "the likelihood"),
     "climatology": ("filter=climatology", "no data"),
 }
+# The dear filters are searched on this many cycles of Lorenz-96, and with at most this many members.
+SHORT_SEARCH_CYCLES, SHORT_SEARCH_MEMBERS = 200, 100
+
+
+class Tuned(NamedTuple):
+    """A filter whose settings are searched."""
+
+    keys: str
+    told: str
+    #: Without one, the search has the grid of `ccdm-tune`.
+    grid: str = ""
+    #: The grid for Lorenz-63, if its sharper observation calls for another.
+    l63_grid: str = ""
+    has_short_search: bool = False
+
+
 TUNED = {
-    "perturbed_enkf": ("h and R", ""),
-    "etkf": ("h and R", ""),
-    "letkf": ("h, R and distances", "filter.inflation=1.0,1.02,1.04,1.06,1.08,1.12 filter.radius=2.0,4.0,8.0,16.0"),
-    "regularised_pf": ("the likelihood", ""),
+    "perturbed_enkf": Tuned("filter=perturbed_enkf", "h and R"),
+    "etkf": Tuned("filter=etkf", "h and R"),
+    "letkf": Tuned(
+        "filter=letkf",
+        "h, R and distances",
+        "filter.inflation=1.0,1.02,1.04,1.06,1.08,1.12 filter.radius=2.0,4.0,8.0,16.0",
+    ),
+    "regularised_pf": Tuned("filter=regularised_pf", "the likelihood"),
+    "ccdm local": Tuned(
+        "filter=ccdm filter.sigma_x=auto filter.sigma_y=auto",
+        "distances",
+        "filter.radius=1.0,1.5,2.0,3.0,5.0",
+        has_short_search=True,
+    ),
+    # These likelihoods are too broad to need the default's 200 steps.
+    "ensf": Tuned(
+        "filter=ensf filter.steps=25",
+        "h, its gradient and R",
+        "filter.epsilon_alpha=0.03,0.1,0.3 filter.epsilon_beta=0.1,0.4,1.0",
+        "filter.epsilon_alpha=0.1,0.3,0.6 filter.epsilon_beta=0.1,0.4,1.0",
+        has_short_search=True,
+    ),
+    "enff": Tuned(
+        "filter=enff",
+        "h, its gradient and R",
+        "filter.sigma=0.2,0.45,1.0 filter.guidance=1.5,2.5,4.0",
+        "filter.sigma=0.02,0.07,0.2,0.45 filter.guidance=0.2,0.5,1.2",
+        has_short_search=True,
+    ),
 }
 
 
@@ -60,24 +101,25 @@ class Entry(NamedTuple):
     tuning: str
 
 
-def tune_fair(study: Study) -> None:
-    records = []
-    for case in _cases(study):
-        for name, (_, grid) in TUNED.items():
-            (search,) = study.searches(
-                case.folder(f"{name}_search"), f"{case.keys} filter={name} {TUNING_SEEDS} {grid}"
-            )
-            tuning = f"best of {len(search.candidates)}: {describe_winner(search)}"
-            records.append(
-                {
-                    "problem": case.problem,
-                    "N": case.size,
-                    "filter": name,
-                    "keys": winning_keys(search),
-                    "tuning": tuning,
-                }
-            )
+def tune_fair(study: Study, names: Collection[str] = TUNED) -> None:
+    """Search the settings of the filters with these `names`. The others keep theirs."""
+    kept = {(row["problem"], row["N"], row["filter"]): row for row in read_records(SETTINGS)}
+    records = [
+        _winner(study, case, name) if name in names else kept[*case, name] for case in _cases(study) for name in TUNED
+    ]
     write_records(study.outputs / SETTINGS.name if study.tiny else SETTINGS, records)
+
+
+def _winner(study: Study, case: Case, name: str) -> dict[str, Any]:
+    tuned, is_l63 = TUNED[name], case.problem == "l63"
+    searched, keys = case, f"{tuned.keys} {TUNING_SEEDS} {(is_l63 and tuned.l63_grid) or tuned.grid}"
+    if tuned.has_short_search:
+        searched = case._replace(size=min(case.size, SHORT_SEARCH_MEMBERS))
+        keys += "" if is_l63 else f" K={SHORT_SEARCH_CYCLES}"
+    (search,) = study.searches(searched.folder(f"{name}_search"), f"{searched.keys} {keys}")
+    where = "" if searched == case else f" at N={searched.size}"
+    tuning = f"best of {len(search.candidates)}{where}: {describe_winner(search)}"
+    return {"problem": case.problem, "N": case.size, "filter": name, "keys": winning_keys(search), "tuning": tuning}
 
 
 def table_fair(study: Study) -> None:
@@ -104,7 +146,8 @@ def table_fair(study: Study) -> None:
     caption = (
         "RMSE (l63: W2 to the converged reference), mean ± standard error over seeds 0 to 9. In bold are the best and "
         "those within two standard errors of it, by the paired difference. ccdm uses the exact sampler. Searches use "
-        "the true error on seeds 1000 to 1009."
+        f"the true error on seeds 1000 to 1009; for ccdm local, ensf and enff, on {SHORT_SEARCH_CYCLES} cycles of "
+        "Lorenz-96. ccdm local has a radius and automatic bandwidths, and is not in the paper. ensf takes 25 steps."
     )
     study.write("fair", records, rows, caption)
     draw_against_size(study.figure("fair_error_against_n"), curves)
@@ -124,4 +167,6 @@ def _entries(study: Study, case: Case) -> Iterator[Entry]:
     for winner in read_records(SETTINGS):
         if (winner["problem"], winner["N"]) == case:
             name = winner["filter"]
-            yield Entry(name, ten_seeds(name, f"filter={name} {winner['keys']}"), TUNED[name][0], winner["tuning"])
+            yield Entry(
+                name, ten_seeds(name, f"{TUNED[name].keys} {winner['keys']}"), TUNED[name].told, winner["tuning"]
+            )

@@ -1,5 +1,6 @@
 """The figures of the fair comparison."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from ccdm_runner.report.aggregate import Group
-from ccdm_runner.report.style import BLUE, GREEN, ORANGE, VERMILION, figure
+from ccdm_runner.report.style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, figure
 from ccdm_runner.store.files import read_records
 from studies.common import metric_of
 
@@ -20,12 +21,15 @@ ERRORS = {"rmse": "RMSE of the mean", "w2": "W2 distance from the posterior"}
 SHOWN = {
     "adaptive": (BLUE, ["adaptive"]),
     "ccdm": (VERMILION, ["ccdm"]),
+    "ccdm local": (PURPLE, ["ccdm local"]),
+    "better of ensf\nand enff": (SKY, ["ensf", "enff"]),
     "best tuned\nKalman filter": (GREEN, ["perturbed_enkf", "etkf", "letkf"]),
     "tuned particle\nfilter": (ORANGE, ["regularised_pf"]),
     "no data": ("#777777", ["climatology"]),
 }
 # In shares of a panel's height: the room that a label of two lines needs.
 LABEL_GAP = 0.085
+HISTOGRAMS_PER_ROW = 5
 
 
 def draw_against_size(path: Path, curves: dict[str, Curves]) -> None:
@@ -59,8 +63,9 @@ def _label_ends(axes: Axes, ends: dict[str, float]) -> None:
 
 
 def draw_rank_histograms(path: Path, curves: Curves) -> None:
-    with figure(path, 10, 4.4) as drawing:
-        for axes, (name, groups) in zip(drawing.subplots(2, 5, sharex=True).flat, curves.items(), strict=True):
+    with figure(path, 10, 6.2) as drawing:
+        for index, (name, groups) in enumerate(curves.items(), start=1):
+            axes = drawing.add_subplot(math.ceil(len(curves) / HISTOGRAMS_PER_ROW), HISTOGRAMS_PER_ROW, index)
             group = groups[len(groups) // 2]
             counts = np.sum(
                 [[row["count"] for row in read_records(run.folder / "ranks.csv")] for run in group.runs], axis=0
