@@ -1,6 +1,6 @@
 """Further problems of the standard kinds. No filter is tuned on them, so they show what carries over.
 
-Their forms and constants were all chosen here, before any filter was run on them.
+Their forms and constants were all chosen here, before any filter was run on them. `Persistence` is held out no longer.
 """
 
 from collections.abc import Mapping
@@ -177,7 +177,10 @@ class Logbook(Problem):
 
 
 class Persistence(Problem):
-    """An AR(1) whose coefficient is an unknown constant between 0 and 1, carried as a second state."""
+    """An AR(1) whose coefficient is an unknown constant between 0 and 1, carried as a second state.
+
+    It is no longer held out: it was used to find that `adaptive` needs its running test of the pooled regression.
+    """
 
     times = np.arange(1.0, 201)
     declared: Mapping[str, Any] = {"bounds": ([None, 0], [None, 1])}

@@ -58,7 +58,8 @@ class KalmanStep:
 
 def by_kalman(context: Context, widening: Widening, pooled: Ensemble | None = None) -> Analysis:
     """`pooled` is the forecast with a covariance that has next to no sampling error."""
-    return _tempered(context, widening, NoLocalisation(error_share=0.0 if pooled else 1.0), pooled)
+    localiser = NoLocalisation(error_share=0.0 if pooled else 1.0, rotates_each_stage=True)
+    return _tempered(context, widening, localiser, pooled)
 
 
 def by_local_kalman(context: Context, widening: Widening) -> Analysis:

@@ -45,10 +45,14 @@ class Localiser(Protocol):
 
 
 class NoLocalisation:
-    """`error_share` is the share of one ensemble's sampling error that the covariance has."""
+    """`error_share` is the share of one ensemble's sampling error that the covariance has.
 
-    def __init__(self, error_share: float = 1.0) -> None:
-        self._error_share = error_share
+    A linear step cannot pull in a member whose observation is far from linear. Over many stages a few such members come
+    to hold all the variance, unless the update `rotates_each_stage`.
+    """
+
+    def __init__(self, error_share: float = 1.0, rotates_each_stage: bool = False) -> None:
+        self._error_share, self._rotates_each_stage = error_share, rotates_each_stage
 
     def update(self, stage: Stage, power: float, rng: Generator) -> tuple[Array, float]:
         prior, (signal, innovation) = stage.prior, _signal_and_innovation(stage, power)
@@ -56,7 +60,8 @@ class NoLocalisation:
         gain, anomalies = directions.analysis(prior.anomalies)
         # Chance correlations take this share of every state's variance, on average.
         lost = self._error_share * directions.degrees_of_freedom / (len(signal) - 1)
-        anomalies = rotate(anomalies, rng) if power >= stage.remaining else anomalies
+        if self._rotates_each_stage or power >= stage.remaining:
+            anomalies = rotate(anomalies, rng)
         return prior.mean + innovation @ gain + math.sqrt(1 + lost) * anomalies, directions.log_density(innovation)
 
 

@@ -12,6 +12,7 @@ from ccdm_runner.filters.adaptive.context import Context
 from ccdm_runner.filters.adaptive.state import AdaptiveMemory, PoolingTests
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.linear_dynamics import (
+    AVERAGE_LIMIT,
     CYCLE_LIMIT,
     LinearDynamics,
     can_be_pooled,
@@ -21,6 +22,9 @@ from ccdm_runner.numerics.moments import with_covariance
 
 # After this many cycles in a row that disagree, the model is another one, and the regression starts again.
 PATIENCE = 5
+# A matrix that drifts with the state, such as one with an unknown coefficient, departs too little to fail any one
+# cycle's test. So the departures are also averaged, with this weight on the past, over about ten cycles.
+FORGETTING = 0.9
 
 
 def remember_analysis(members: Array, state: AdaptiveMemory) -> None:
@@ -30,8 +34,8 @@ def remember_analysis(members: Array, state: AdaptiveMemory) -> None:
 
 def holds(state: AdaptiveMemory) -> bool:
     """Whether the last cycle agreed with the regression, and can be followed by another."""
-    cycles, disagreements = state.pooling_tests
-    return state.last_analysis is not None and cycles > 1 and not disagreements
+    cycles, disagreements, departure = state.pooling_tests
+    return state.last_analysis is not None and cycles > 1 and not disagreements and departure <= AVERAGE_LIMIT
 
 
 class PooledRegression:
@@ -50,16 +54,19 @@ class PooledRegression:
 
 def pooled_forecast(forecast: Ensemble, analysis: Ensemble, state: AdaptiveMemory) -> Ensemble | None:
     """The `forecast` of the `analysis`, with the pooled covariance. None if it disagrees with the earlier ones."""
-    (n, d), (cycles, disagreements) = forecast.members.shape, state.pooling_tests
+    (n, d), (cycles, disagreements, departure) = forecast.members.shape, state.pooling_tests
     this_cycle = triangular_root(np.concatenate([analysis.anomalies.T, forecast.anomalies.T]).T)
     earlier = state.pooled_root if cycles else None
     root = this_cycle if earlier is None else triangular_root(np.concatenate([earlier, this_cycle]))
     dynamics = LinearDynamics.fitted(root, int(cycles + 1) * (n - 1), this_cycle)
-    if cycles and max(dynamics.departures(this_cycle, n)) > CYCLE_LIMIT:
-        state.pooling_tests = PoolingTests(cycles, disagreements + 1) if disagreements < PATIENCE else PoolingTests()
+    worst, overall = dynamics.departures(this_cycle, n) if cycles else (0.0, 0.0)
+    if max(worst, overall) > CYCLE_LIMIT:
+        is_patient = disagreements < PATIENCE
+        state.pooling_tests = PoolingTests(cycles, disagreements + 1, departure) if is_patient else PoolingTests()
         return None
-    state.pooled_root, state.pooling_tests = root, PoolingTests(cycles + 1, 0)
-    if not cycles:
+    departure = FORGETTING * departure + (1 - FORGETTING) * overall
+    state.pooled_root, state.pooling_tests = root, PoolingTests(cycles + 1, 0, departure)
+    if not cycles or departure > AVERAGE_LIMIT:
         return None
     if dynamics.noise.any():
         explained = this_cycle[:, :d] @ dynamics.matrix

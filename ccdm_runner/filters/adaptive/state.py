@@ -20,6 +20,8 @@ class PoolingTests(NamedTuple):
     #: The cycles in the pooled regression, and those since that have disagreed with it.
     cycles: float = 0.0
     disagreements: float = 0.0
+    #: The running mean of their departures from it, in standard deviations of chance.
+    departure: float = 0.0
 
 
 class ResimulationTests(NamedTuple):
