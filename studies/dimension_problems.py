@@ -70,6 +70,7 @@ class Lorenz96:
         (group,) = self.study.means(f"dimension/l96/{name.replace(' ', '_')}_{d}_{n}", command).groups
         return Measured(group.with_error("rmse"), len(group.scored), group.count("diverged"), chosen)
 
+    @functools.cache  # noqa: B019 (there is one instance, which lasts as long as the study)
     def _winner(self, name: str, n: int) -> str:
         grid = " ".join(f"filter.{key}={','.join(map(str, values))}" for key, values in _grid(self, name).items())
         seeds = f"seed=range({SEARCH_SEEDS.start},{SEARCH_SEEDS.stop})"

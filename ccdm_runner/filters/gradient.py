@@ -69,6 +69,8 @@ class LikelihoodGradient:
             for shift, sources in self._groups:
                 terms = self._change(x + shift, means) * pull
                 changes += np.bincount((row_starts + sources).ravel(), terms.ravel(), x.size).reshape(x.shape)
+        # An integer state is rounded, so a step changes nothing, or by rare chance everything.
+        changes[:, self._observation.domain.integers] = 0
         return changes / self._steps
 
     def _change(self, shifted: Array, means: Array) -> Array:

@@ -60,6 +60,12 @@ def test_the_gradient_is_the_analytic_one_in_few_calls(kind, most_calls):
     assert len(calls) <= most_calls
 
 
+def test_an_integer_state_has_no_gradient_even_where_a_step_changes_its_rounding():
+    x = np.array([[0.5 - 1e-9, 0.5]])
+    observation = observation_of(lambda x, t: x, 1.0, np.full(2, 2.0), x, integer_states=["x1"])
+    np.testing.assert_allclose(LikelihoodGradient(observation, x, np.random.default_rng(0))(x), [[0, 1.5]])
+
+
 def test_ensf_has_the_moments_of_its_linear_reverse_equation():
     forecast, value, variance, epsilon_alpha, epsilon_beta = 2.0, -1.0, 0.5, 0.3, 0.2
 
