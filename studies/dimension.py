@@ -63,9 +63,13 @@ def needed_size(errors: Mapping[int, float], target: float) -> Needed:
 
 
 def growth(needed: Mapping[int, Needed]) -> str:
-    """The power of d that fits the sizes which were bracketed, and the range of d that it describes."""
+    """The power of d that fits the sizes which were bracketed, and the range of d that it describes.
+
+    It is empty if the target was missed within that range, since no power describes that.
+    """
     known = {d: size for d, (size, bound) in needed.items() if not bound}
-    if len(known) < 2:
+    missed = [d for d, (_, bound) in needed.items() if bound == ">"]
+    if len(known) < 2 or any(d < max(known) for d in missed):
         return ""
     power = np.polyfit(np.log(list(known)), np.log(list(known.values())), 1)[0]
     return f"d^{round(power, 1) + 0:.1f}, for d from {min(known)} to {max(known)}"
@@ -93,10 +97,10 @@ def _write_errors(study: Study, found: dict[Problem, Curves]) -> None:
                 ]
     caption = (
         "Means ± standard errors over seeds from 0. Lorenz-96 is the paper's, and its error is the RMSE of cycles 41 "
-        f"to 120, with five seeds, or three from d={SEARCHED_STATES} on. The error of the linear update is the miss, "
+        f"to 100, with four seeds, or three from d={SEARCHED_STATES} on. The error of the linear update is the miss, "
         "the RMS distance of the mean from the exact one in posterior standard deviations, with ten seeds. Both "
         "kinds of ccdm have automatic bandwidths, and adaptive has h, R and coordinates. The settings of ccdm local, "
-        f"ensf, enff and letkf were searched on seeds 1000 to 1002 at d={SEARCHED_STATES}, for each N up to "
+        f"ensf, enff and letkf were searched on seeds 1000 and 1001 at d={SEARCHED_STATES}, for each N up to "
         f"{MOST_SEARCHED_MEMBERS}, and are in the CSV file. Empty cells were not run."
     )
     study.write("dimension", records, rows, caption)

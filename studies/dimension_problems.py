@@ -36,7 +36,7 @@ FILTERS: dict[str, Settings] = {
 }
 # Settings are searched for each N at one d, and serve for every d. Beyond this N they are those of this N.
 SEARCHED_STATES, MOST_SEARCHED_MEMBERS = 100, 100
-SEARCH_SEEDS = range(1000, 1003)
+SEARCH_SEEDS = range(1000, 1002)
 
 
 class Measured(NamedTuple):
@@ -54,7 +54,7 @@ class Lorenz96:
     title: ClassVar[str] = "Lorenz-96"
     measure: ClassVar[str] = "RMSE"
     target: ClassVar[float] = 1.5
-    keys: ClassVar[str] = "system=l96 K=120 burn_in=40"
+    keys: ClassVar[str] = "system=l96 K=100 burn_in=40"
     grids: ClassVar[dict[str, Grid]] = {
         "ccdm local": {"radius": (1.0, 1.5, 2.0, 3.0)},
         "ensf": {"epsilon_alpha": (0.03, 0.1, 0.3), "epsilon_beta": (0.4, 1.0)},
@@ -64,7 +64,7 @@ class Lorenz96:
 
     def measured(self, name: str, d: int, n: int) -> Measured:
         # An error is a mean over the states, so with many states few seeds settle it.
-        seeds = 3 if d >= SEARCHED_STATES else 5
+        seeds = 3 if d >= SEARCHED_STATES else 4
         chosen = self._winner(name, min(n, MOST_SEARCHED_MEMBERS)) if name in self.grids else ""
         command = f"{self._command(name, d, n)} {chosen} seed=range({seeds})"
         (group,) = self.study.means(f"dimension/l96/{name.replace(' ', '_')}_{d}_{n}", command).groups

@@ -112,7 +112,10 @@ def tune_fair(study: Study, names: Collection[str] = TUNED) -> None:
 
 def _winner(study: Study, case: Case, name: str) -> dict[str, Any]:
     tuned, is_l63 = TUNED[name], case.problem == "l63"
-    searched, keys = case, f"{tuned.keys} {TUNING_SEEDS} {(is_l63 and tuned.l63_grid) or tuned.grid}"
+    grid = (is_l63 and tuned.l63_grid) or tuned.grid
+    if study.tiny:
+        grid = " ".join(",".join(word.split(",")[:2]) for word in grid.split())
+    searched, keys = case, f"{tuned.keys} {TUNING_SEEDS} {grid}"
     if tuned.has_short_search:
         searched = case._replace(size=min(case.size, SHORT_SEARCH_MEMBERS))
         keys += "" if is_l63 else f" K={SHORT_SEARCH_CYCLES}"

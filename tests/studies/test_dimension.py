@@ -14,3 +14,4 @@ def test_the_needed_size_is_exact_for_a_power_law_and_a_bound_outside_the_sizes(
 def test_growth_is_fitted_without_the_bounds():
     needed = {5: Needed(10, "≤"), 10: Needed(30), 20: Needed(120), 40: Needed(480), 80: Needed(1000, ">")}
     assert growth(needed) == "d^2.0, for d from 10 to 40"
+    assert growth(needed | {20: Needed(1000, ">")}) == ""
