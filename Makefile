@@ -9,7 +9,7 @@ OUTPUTS ?= outputs
 # SIZE=tiny runs a study in seconds, to see that it works. Give it another OUTPUTS.
 SIZE ?= full
 STUDY = $(BIN)/python -m studies --sampler $(SAMPLER) --workers $(WORKERS) --outputs $(OUTPUTS) --size $(SIZE)
-STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit table-fit-suite table-fit-residuals
+STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-dimension table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit table-fit-suite table-fit-residuals
 
 .PHONY: run test lint docs pictures tables bench bench-fit test-slurm table-sst table-simulators $(STUDIES)
 

@@ -16,6 +16,7 @@ STUDIES = {
     "figures": "paper_figures:figures",
     "tune-fair": "fair:tune_fair",
     "table-fair": "fair:table_fair",
+    "table-dimension": "dimension:table_dimension",
     "table-fit": "fit.table:table_fit",
     "table-fit-suite": "fit.suite.table:table_fit_suite",
     "table-fit-residuals": "fit.wrong_models:table_fit_residuals",

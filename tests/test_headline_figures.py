@@ -56,8 +56,9 @@ def test_adaptive_is_level_with_the_best_tuned_kalman_filter_or_ahead(problem, s
     assert adaptive.diverged == 0
 
 
-def test_adaptive_is_behind_ccdm_on_the_papers_lorenz63():
-    assert "behind `ccdm` at N=100" in HEADLINES
-    adaptive, ccdm = (one(table("fair"), problem="l63", N=100, filter=name) for name in ("adaptive", "ccdm"))
+@pytest.mark.parametrize("size", [100, 500])
+def test_adaptive_is_near_ccdm_on_the_papers_lorenz63(size):
+    assert "within two standard errors of `ccdm`" in HEADLINES
+    adaptive, ccdm = (one(table("fair"), problem="l63", N=size, filter=name) for name in ("adaptive", "ccdm"))
     assert pd.isna(ccdm.behind)
-    assert adaptive.behind > 2 * adaptive.behind_se
+    assert adaptive.behind <= 2 * adaptive.behind_se

@@ -38,10 +38,12 @@ The filter
   seed          an integer, a list, or paper for 0 to 9 (default 0)
   filter.sigma_x, filter.sigma_y    ccdm's bandwidths: a number or auto (default: the paper's, else auto)
   filter.sampler                    ccdm's sampler: ode, ode_mixture, or exact, which is far quicker
+  filter.radius                     how far an observation reaches, for letkf; for ccdm it turns localisation on
   filter.simulations                adaptive's budget of simulations for each member and cycle (default 1)
   filter.widen                      false makes adaptive take the model as written, however badly it forecasts
   filter.lag, filter.iterations     how far back ienks goes, and how often
-  filter.inflation, filter.radius, filter.jitter, filter.draws    where the filter has them
+  filter.epsilon_alpha, filter.epsilon_beta, filter.sigma, filter.guidance, filter.steps    for ensf and enff
+  filter.inflation, filter.jitter, filter.draws    where the filter has them
 
 Your own model and data
   model         a Python file with initial(n, rng), step(x, t0, t1, rng) and observe(x, t, rng),
@@ -104,6 +106,7 @@ Searches a filter's settings, and prints the ccdm-run command of the best. It ta
 Examples
   ccdm-tune system=l96 N=100 workers=2
   ccdm-tune system=l96 N=20 filter=letkf criterion=truth
+  ccdm-tune system=l96 d=40 filter.radius=1,2,3
   ccdm-tune model=my_model.py data=observations.csv filter=ccdm
   ccdm-tune system=l96 filter.sigma_x=0.1,0.2 filter.sigma_y=0.5     your own grid; one value fixes a setting
 

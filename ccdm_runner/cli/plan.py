@@ -244,7 +244,8 @@ def _resolved(config: Config, alone: bool, notes: dict[str, None]) -> Settings:
     values |= {key: absolute(values[key]) for key in PATH_KEYS if values.get(key)}
     require_integer("N", values["N"], 2)
     values["filter"] = _with_bandwidths(values, notes)
-    if values["filter"].get("sampler") in ODE_SAMPLERS and values["N"] >= LARGE_FOR_ODE:
+    solves_ode = values["filter"].get("sampler") in ODE_SAMPLERS and values["filter"].get("radius") is None
+    if solves_ode and values["N"] >= LARGE_FOR_ODE:
         notes[ODE_NOTE] = None
     for key in values:
         require_choice("key", key, Settings.__dataclass_fields__)
@@ -253,6 +254,9 @@ def _resolved(config: Config, alone: bool, notes: dict[str, None]) -> Settings:
 
 def _with_bandwidths(values: Config, notes: dict[str, None]) -> dict[str, Any]:
     settings = dict(values["filter"])
+    if settings.get("radius") is not None:
+        # The paper's bandwidths are those of its own filter, and too wide for the localised one.
+        return settings | {key: "auto" for key in ("sigma_x", "sigma_y") if settings.get(key) == "paper"}
     problem = values["system"] and f"{values['system']['name']}/{values['observation']['name']}/{values['d']}"
     published = catalogue.read("paper_bandwidths").get(problem, {}).get(values["N"])
     for key, value in zip(("sigma_x", "sigma_y"), published or ("auto", "auto"), strict=True):

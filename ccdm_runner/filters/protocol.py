@@ -75,6 +75,7 @@ def require_offered(filter: Filter, model: Model) -> None:
         name = next((name for name, kind in classes.items() if isinstance(filter, kind)), type(filter).__name__)
         usable = [name for name, kind in classes.items() if not lacking(kind.needs)]
         instead = " state_coordinates and observed_coordinates serve in place of distance." * ("distance" in missing)
+        instead += " Without filter.radius it needs none of them." * (name == "ccdm")
         raise InputError(
             f"filter={name} needs the model's {' and '.join(missing)}, which this model does not offer.{instead}\n"
             f"Filters that work with it: {', '.join(usable)}."

@@ -7,7 +7,7 @@ from typing import Any
 from ccdm_runner.report.aggregate import Group, Means
 
 # A setting at its natural limit cannot be improved by a wider grid.
-NATURAL_LIMITS = {"filter.inflation": 1.0}
+NATURAL_LIMITS = {"filter.inflation": 1.0, "filter.epsilon_beta": 1.0}
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ class GridSearch:
 
     def grid(self, key: str) -> list[Any]:
         values = {group.settings[key] for group in self.candidates}
-        return sorted(values, key=lambda value: (isinstance(value, str), value))
+        return sorted(values, key=lambda value: (value is None, isinstance(value, str), value))
 
     @property
     def edges(self) -> list[str]:
         """The keys whose best value is the least or the greatest tried."""
         found = []
         for key, value in self.winner.items():
-            numbers = [tried for tried in self.grid(key) if not isinstance(tried, str)]
+            numbers = [tried for tried in self.grid(key) if not isinstance(tried, str | None)]
             if value in numbers[:1] + numbers[-1:] and value != NATURAL_LIMITS.get(key):
                 found.append(key)
         return found

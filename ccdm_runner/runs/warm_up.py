@@ -17,7 +17,8 @@ def warm_up(settings: Settings, problem: Problem) -> None:
     if settings.reference != "none":
         import ot  # noqa: F401
     name, is_field = settings.filter["name"], len(problem.state_names) > settings.N
-    if has_coordinates(problem.model) and (name == "letkf" or (name == "adaptive" and is_field)):
+    is_local = settings.filter.get("radius") is not None or name in ("ensf", "enff")
+    if has_coordinates(problem.model) and (is_local or (name == "adaptive" and is_field)):
         # A cycle on a tiny ring loads the trees and the compiled local update.
         twin = built_in_twin(AR1(0.5), Sensor("identity"), Design(1.0, 0.0, False, [], 1.0, False), d=8, seed=0)
         loop, row = Loop(twin.model, settings.built_filter, seed=0, built_in=True), next(twin.rows(1))
