@@ -27,8 +27,8 @@ WALKERS, WANTED_ESS, STEPS_BETWEEN_CHECKS = 32, 500, 100
 BURN_IN, SHORTEST_CHAIN = 3, 15
 CAPTION = (
     "Runs and CPU seconds with seed {seed}. The fit's include its search, its checks and its states. emcee starts at "
-    "the mode, and stops at the same effective sample size or after {most} runs, which is marked with >. It samples one "
-    "mode only. The ratios are of the fit's time to emcee's, and the last row has their geometric means."
+    "the mode, and stops at the same effective sample size or after {most} runs, which is marked with >. It samples "
+    "one mode only. The ratios are of the fit's time to emcee's, and the last row has their geometric means."
 )
 
 

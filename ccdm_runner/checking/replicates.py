@@ -162,23 +162,10 @@ def _coverage(posterior: Marginals, truth: Array | None) -> Record:
 
 
 def _forecast_ranks(finished: FinishedCycle) -> Record:
-    """The shares of the forecast below and equal to each value, which counts as one more member.
-
-    A point drawn evenly from `below` to `below + tied` is then uniform for a right forecast, at any n and for counts.
-    """
     cycle = finished.cycle
-    draws, row = cycle.predicted.nearest(cycle.observation.predicted_rows), cycle.predicted.nearest(cycle.row)
-    n = len(draws)
-    weights = np.full(n, 1 / n) if cycle.forecast_weights is None else cycle.forecast_weights
-    own_share = 1 / (1 / (weights @ weights) + 1)
-    below, tied = (1 - own_share) * (weights @ (draws < row)), (1 - own_share) * (weights @ (draws == row))
-    if (sides := cycle.observation.sides) is not None:
-        # A censored value ties with all the draws beyond its limit.
-        beyond = (1 - own_share) * cycle.predicted.share_beyond(row, sides)
-        below = np.select([sides < 0, sides > 0], [0, 1 - own_share - beyond], below)
-        tied = np.where(sides, beyond, tied)
+    below, tied = cycle.predicted.rank_shares(cycle.row, cycle.observation.sides)
     # Other values that were set aside do count, or screening would hide a wrong model.
-    is_absent = np.isnan(row)
+    is_absent = np.isnan(cycle.row)
     if cycle.set_aside.any():
         is_absent[cycle.set_aside] = looks_like_fill(cycle.row[cycle.set_aside])
-    return {"below": np.where(is_absent, np.nan, below), "tied": tied + own_share}
+    return {"below": np.where(is_absent, np.nan, below), "tied": tied}

@@ -70,9 +70,11 @@ def misfits(columns: Sequence[Sequence[ResidualSeries]]) -> list[Misfit]:
 
 def neighbour_correlation(series: Sequence[ResidualSeries], lag: int = 1) -> float:
     """Of values that are `lag` places apart in the same series."""
-    products = sum(np.vecdot(one.scores[:, lag:], one.scores[:, :-lag]) for one in series)
+    mean = np.concatenate([one.scores for one in series], axis=1).mean(axis=1, keepdims=True)
+    anomalies = [one.scores - mean for one in series]
+    products = sum(np.vecdot(own[:, lag:], own[:, :-lag]) for own in anomalies)
     pairs, count = (sum(max(len(one.times) - gap, 0) for one in series) for gap in (lag, 0))
-    squares = sum(np.vecdot(one.scores, one.scores) for one in series)
+    squares = sum(np.vecdot(own, own) for own in anomalies)
     return float(np.median(products / max(pairs, 1) / (squares / count + 1e-300)).clip(-0.99, 0.99))
 
 

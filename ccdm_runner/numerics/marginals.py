@@ -89,6 +89,22 @@ class Marginals:
         """The share of the members below each limit whose side is -1, or above one whose side is 1."""
         return self._count(sides[:, None] * (self._sorted - limits[:, None]) > 0) / self.size
 
+    def rank_shares(self, values: Array, sides: Array | None = None) -> tuple[Array, Array]:
+        """The shares of the members below and equal to each value, which counts as one more member.
+
+        A point drawn evenly between the first and their sum is then uniform for a right forecast, for counts too. A
+        censored value, whose side is not 0, ties with all the members beyond its limit.
+        """
+        values, own_share = self.nearest(values), 1 / (self._effective_size + 1)
+        below, tied = (
+            self._count(marked) / self.size
+            for marked in (self._sorted < values[:, None], self._sorted == values[:, None])
+        )
+        if sides is not None:
+            beyond = self.share_beyond(values, sides)
+            below, tied = np.select([sides < 0, sides > 0], [0, 1 - beyond], below), np.where(sides, beyond, tied)
+        return (1 - own_share) * below, (1 - own_share) * tied + own_share
+
     def clipped(self, low: Array, high: Array) -> "Marginals":
         """The same members, with each component clipped to its range."""
         clipped = Marginals(self._sorted.T.clip(low, high))

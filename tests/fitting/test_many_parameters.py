@@ -52,7 +52,7 @@ def test_two_modes_are_not_called_converged():
     assert posterior.status == "approximate" and "several modes" in posterior.shortfall
 
 
-@pytest.mark.parametrize(("d", "runs"), [(1500, 1600), (100, 400)])
+@pytest.mark.parametrize(("d", "runs"), [(1500, 1600), (300, 400)])
 def test_an_ensemble_smoother_states_its_error(d, runs):
     design, data = linear(d, 8)
     posterior, target = sampled(Simulated(lambda v: v @ design.T, data, d, 0.3), runs=runs)

@@ -47,6 +47,8 @@ AIMED_ACCEPTANCE = 0.25
 STATES_PER_DIMENSION, MOST_STATES = 8, 2500
 # A state is uncovered if a draw there would carry the first share of all the weight. So many of the states may be.
 HEAVY_SHARE, MOST_UNCOVERED = 0.02, 0.02
+# In a group's deviations: how far from its mean the typical runs at which it started may be.
+FARTHEST_START = 6
 # Chains have mixed if a walker's mean varies by at most this share of the posterior's variance: R-hat is under 1.05.
 MIXED_VARIANCE = 0.1
 # The posterior is a thin ridge if its correlation matrix has an eigenvalue below this.
@@ -60,6 +62,7 @@ class _Walkers:
         d = points.shape[1]
         self.points, self.log_posteriors, self.power = points, log_posteriors, power
         self.straightening, self.mixture = Straightening.linear(points[0], root), StudentMixture.standard(d)
+        self._starts = points
         self._step_length = 1 / math.sqrt(d)
         #: The points (walkers, d) after each step, and their log posteriors.
         self.chain: list[tuple[Array, Array]] = []
@@ -96,6 +99,11 @@ class _Walkers:
     def later_half(self) -> Array:
         """(steps, walkers, d)."""
         return np.array([points for points, _ in self.chain[len(self.chain) // 2 :]])
+
+    def covers_its_starts(self) -> bool:
+        """Walkers can gather where the coordinates suit them, and so lose parts of the ridge that are known."""
+        states = self.later_half()
+        return bool((np.abs(self._starts - states.mean(axis=(0, 1))) <= FARTHEST_START * states.std(axis=(0, 1))).all())
 
     def refit(self, rng: Generator) -> None:
         d = self.points.shape[1]
@@ -207,6 +215,8 @@ class RidgeSampler:
         return np.logaddexp.reduce([group.log_density(points) for group in self._groups]) - math.log(len(self._groups))
 
     def _final(self) -> Sample | None:
+        if not all(group.covers_its_starts() for group in self._of_posterior):
+            return None
         sample = best_of_rounds(self._rounds)
         if sample.ess and not sample.shortfall():
             heavy = sample.log_evidence + math.log(HEAVY_SHARE * len(sample.points))

@@ -134,7 +134,7 @@ class _Searches:
 
     def agree(self) -> bool:
         modes = self._relevant_modes()
-        if self.best.end != "mode" and not any(mode.height > self.best.height - SAME_HEIGHT for mode in modes):
+        if not any(mode.end == "mode" and mode.height > self.best.height - SAME_HEIGHT for mode in self.all):
             # A search stalled above them all, on its way to something better.
             return False
         largest = max((mode.log_mass for mode in modes), default=0)

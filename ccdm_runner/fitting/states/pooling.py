@@ -169,7 +169,8 @@ def pooled(case: Case, draws: list[Members], warnings: list[str], wanted: Output
         sides = case.series.sides[k - 1] if is_past and case.series.sides is not None else None
         scores = collectors.forecast_scores(predicted, row, used, predicted.crps(row), sides) if len(used) else {}
         estimates = collectors.observation_estimates(predicted, row, set_aside, sides)
-        return {**estimates, "set_aside": set_aside.sum(), **scores}
+        below, tied = predicted.rank_shares(row, sides)
+        return {**estimates, "set_aside": set_aside.sum(), **scores, "below": below, "tied": tied}
 
     def run_state(done: int, times: Array, members: Array, predicted: Array | None) -> RunState:
         history = History(len(times))
