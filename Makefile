@@ -11,13 +11,16 @@ SIZE ?= full
 STUDY = $(BIN)/python -m studies --sampler $(SAMPLER) --workers $(WORKERS) --outputs $(OUTPUTS) --size $(SIZE)
 STUDIES := table-l63 table-l96-d10 table-l96-d20 grid-search table-samplers figures tune-fair table-fair table-dimension table-published table-adaptive table-check table-problems table-fields table-smoothing table-simulations table-fit table-fit-suite table-fit-residuals
 
-.PHONY: run test lint docs pictures tables bench bench-fit test-slurm table-sst table-simulators $(STUDIES)
+.PHONY: run test test-quick lint docs pictures tables bench bench-fit test-slurm table-sst table-simulators $(STUDIES)
 
 run: $(VENV)/installed
 	$(BIN)/ccdm-run $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n $(WORKERS)
+
+test-quick: $(VENV)/installed-dev
+	$(BIN)/pytest -n $(WORKERS) tests/diffusion tests/numerics tests/store tests/test_arrays.py tests/test_layers.py tests/test_weights.py
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

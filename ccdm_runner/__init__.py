@@ -5,7 +5,7 @@ The names here, in `ccdm_runner.filters` and in `ccdm_runner.simulators` are pub
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names are listed in __init__.pyi and imported on first use, so that commands and workers start quickly.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

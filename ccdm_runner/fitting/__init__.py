@@ -10,10 +10,13 @@ proposal, and in making each run cheap.
 
 | to | the model has | module |
 |---|---|---|
-| find the posterior | outputs, being free of process noise | `search/modes.py` |
+| find the posterior | outputs, being free of process noise | `search/modes.py`, by `search/gauss_newton.py` |
 | | anything else | `search/tempering.py` |
 | draw from it | | `sampling/importance.py` |
+| | a thin, curved ridge | `sampling/mcmc.py` |
 | do both for many parameters | outputs with Gaussian noise | `search/many_parameters.py` |
 
-`warnings.py` words the warnings.
+`procedure.py` runs a strategy, and has plain calls confirm the shortcuts that the likelihood took. Afterwards
+`residuals.py` gets the residuals that `checking/residuals.py` tests, and `parameter_table.py` sums up the draws.
+`description.py`, `warnings.py` and `misfit_advice.py` put it all into words.
 """

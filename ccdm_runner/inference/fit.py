@@ -20,7 +20,7 @@ from ccdm_runner.fitting.misfit_advice import about_misfits
 from ccdm_runner.fitting.parameter_table import parameter_table
 from ccdm_runner.fitting.procedure import find_posterior
 from ccdm_runner.fitting.residuals import residual_series
-from ccdm_runner.fitting.sampling.diagnostics import Posterior
+from ccdm_runner.fitting.sampling.diagnostics import GROSS_MISFIT, Posterior
 from ccdm_runner.fitting.states.pooling import pooled_states, reserved_runs
 from ccdm_runner.fitting.strategy import Strategy, checked_budget
 from ccdm_runner.fitting.target import LedgerEntry, Target
@@ -42,8 +42,6 @@ from ccdm_runner.weights import resample
 DRAWS, MOST_DRAWN_NUMBERS = 2000, 4_000_000
 # In Python, only a fit that will take longer says so beforehand.
 ANNOUNCED_SECONDS = 10
-# Residuals of this many times the model's noise are a gross misfit.
-GROSS_MISFIT = 3.0
 RARE_NOISE = "the data may need process noise that is too rare for its members to meet"
 
 

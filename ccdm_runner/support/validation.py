@@ -14,7 +14,9 @@ from ccdm_runner.errors import InputError
 def suggestion(word: object, known: Iterable[str]) -> str:
     """A sentence naming the nearest known word, or nothing when none is near."""
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=5, cutoff=0.5)
+    # Swapped letters are the likeliest slip.
+    nearest.sort(key=lambda name: sorted(name) != sorted(str(word).lower()))
     return f" Did you mean {by_lower_case[nearest[0]]}?" if nearest else ""
 
 

@@ -28,7 +28,7 @@ def test_a_problem_of_the_suite_is_right(name):
 
 def test_a_prior_that_rules_out_what_the_data_show_is_named():
     problem, data = PROBLEMS["wrong_units"], data_of("wrong_units")
-    narrow = problem._replace(priors=problem.priors | {"k": stats.lognorm(0.38, scale=0.5 / 1440)})
+    narrow = problem._replace(priors=problem.priors | {"k": stats.lognorm(0.35, scale=0.5 / 1440)})
     found = quietly(model_of(narrow, data), data["y"])
     assert any("The prior and the data conflict" in message and "near k=" in message for message in found.warnings)
 

@@ -79,6 +79,5 @@ def test_paths_too_long_to_keep_are_run_again_within_the_budget():
 
 def test_a_fit_that_misses_its_data_blames_the_model_and_not_the_number_of_members():
     fitted = fit(model_with(lambda rng, shape: 0), np.repeat([3.0, -3.0], 15), progress=False)
-    (warning,) = (message for message in fitted.warnings if "lost track" in message)
-    assert warning.startswith("The model lost track")
-    assert "raise N" not in warning
+    assert fitted.warnings[-1].startswith("The model does not fit the data")
+    assert not any("raise N" in message or "lost track" in message for message in fitted.warnings)

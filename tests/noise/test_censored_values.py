@@ -59,7 +59,6 @@ def moments(masses, points=GRID):
         (Poisson(), stats.poisson(4)),
         (NegativeBinomial(2), stats.nbinom(2, 1 / 3)),
     ],
-    ids=repr,
 )
 def test_the_density_of_a_censored_value_is_the_probability_beyond_its_limit(noise, same):
     limits, sides = np.array([3, 2.5, 6, 6.5, -1]), np.array([-1, -1, 1, 1, 1])

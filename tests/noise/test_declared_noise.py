@@ -113,8 +113,8 @@ def test_a_check_simulates_correlated_errors_and_blames_a_model_without_them(mon
         model = Model(lambda n, rng: rng.normal(0, 0.1, (n, 1)), lambda x, *_: x, observation_noise=noise)
         return check(model, data, times, filter="enkf", n=40, progress=False)
 
-    assert str(verdict(Normal(1, correlation_time=8))).startswith("You may trust")
-    assert not str(verdict(Normal(1))).startswith("You may trust")
+    assert not verdict(Normal(1, correlation_time=8)).model_at_fault
+    assert verdict(Normal(1)).model_at_fault
 
 
 MODEL_FILE = """

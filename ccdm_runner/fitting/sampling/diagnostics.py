@@ -23,6 +23,8 @@ LARGEST_VARIANCE_ERROR = 0.15
 # An answer is not even approximate if its means may be out by more deviations than this.
 LARGEST_ERROR = 0.6
 
+#: Residuals of this many times the model's noise are a gross misfit.
+GROSS_MISFIT = 3.0
 # Older rounds are left out of a sample, which saves time and loses next to nothing.
 MOST_ROUNDS = 60
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccdm_runner.arrays import Generator
-from ccdm_runner.fitting.sampling.diagnostics import PriorConflict, log_prior
+from ccdm_runner.fitting.sampling.diagnostics import GROSS_MISFIT, PriorConflict, log_prior
 from ccdm_runner.fitting.sampling.proposals import StudentMixture
 from ccdm_runner.fitting.search import differences, gauss_newton, starts
 from ccdm_runner.fitting.search.gauss_newton import MOST_JACOBIANS, Iterate, Search
@@ -56,7 +56,7 @@ class Modes(NamedTuple):
 
 def find_modes(target: Target, rng: Generator, tell: Callable[[str], None]) -> Modes:
     """Ends early, with what it has, if the budget does."""
-    searches, agree, has_jumps, conflict = _Searches(target), False, False, None
+    searches, agree, has_jumps, conflict = _Searches(target, rng), False, False, None
     # Searches in few dimensions are cheap, and so more of them are made.
     fewest = 12 if target.simulator_parameters.sum() <= 3 else 6
     with contextlib.suppress(BudgetSpent):
@@ -73,10 +73,11 @@ def find_modes(target: Target, rng: Generator, tell: Callable[[str], None]) -> M
             if len(searches.independent) < fewest:
                 continue
             agree = searches.agree()
-            if agree or (has_enough and searches.have_all_stalled):
+            if (agree and not searches.miss_the_data) or (has_enough and searches.have_all_stalled):
                 break
         if searches.all:
-            searches.climb([] if agree else searches.revived())
+            if not agree or searches.miss_the_data:
+                searches.go_on_while_gaining()
             tell("challenging the best mode")
             conflict = searches.challenge()
             has_jumps = searches.outputs_jump()
@@ -86,8 +87,8 @@ def find_modes(target: Target, rng: Generator, tell: Callable[[str], None]) -> M
 class _Searches:
     """All the searches of a fit, and which of them ended at the same mode."""
 
-    def __init__(self, target: Target) -> None:
-        self._target, self._least_step = target, math.nan
+    def __init__(self, target: Target, rng: Generator) -> None:
+        self._target, self._rng, self._least_step = target, rng, math.nan
         self.all: list[Search] = []
         #: Those that began at the prior. One that begins near the best mode is no independent evidence for it.
         self.independent: list[Search] = []
@@ -101,6 +102,13 @@ class _Searches:
     @property
     def have_all_stalled(self) -> bool:
         return not any(search.end == "mode" for search in self.all)
+
+    @property
+    def miss_the_data(self) -> bool:
+        """Whether the best mode is so far from the data that all the waves are worth their runs, agreement or not."""
+        at = self.best.at
+        residuals = self._target.residuals(at.outputs[None], at.point[None])
+        return residuals is not None and bool(np.square(residuals).mean() > GROSS_MISFIT**2)
 
     def climb(self, wave: list[Search]) -> None:
         self.all += [search for search in wave if search not in self.all]
@@ -120,6 +128,13 @@ class _Searches:
             search.radius = max(search.radius, 0.01)
         return chosen
 
+    def go_on_while_gaining(self) -> None:
+        """Hops from the best search, and revives those that stalled, until that no longer leads higher."""
+        before = -math.inf
+        while self.best.height > before + SAME_HEIGHT:
+            before = self.best.height
+            self.climb([*starts.hops(self._target, self.best, WAVES[0], self._rng), *self.revived()])
+
     def outputs_jump(self) -> bool:
         """Whether a parameter moves the outputs though their derivative by it is zero, as a switch's time does."""
         target, best = self._target, self.best
@@ -134,8 +149,9 @@ class _Searches:
 
     def agree(self) -> bool:
         modes = self._relevant_modes()
-        if not any(mode.end == "mode" and mode.height > self.best.height - SAME_HEIGHT for mode in self.all):
-            # A search stalled above them all, on its way to something better.
+        highest = [search for search in self.all if search.height > self.best.height - SAME_HEIGHT]
+        if len(highest) < 2 or not any(search.end == "mode" for search in highest):
+            # One search got above all the others, so something better still may lie beyond it.
             return False
         largest = max((mode.log_mass for mode in modes), default=0)
         times_found = {mode: count * (mode.end == "mode") for mode, count in modes.items()}

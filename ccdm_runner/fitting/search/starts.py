@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.fitting.search.gauss_newton import Iterate, Search
+from ccdm_runner.fitting.search.gauss_newton import LEAST_GAIN, Iterate, Search
 from ccdm_runner.fitting.target import Target
 from ccdm_runner.weights import effective_size, normalised
 
@@ -85,7 +85,7 @@ def beyond_prior(target: Target, best: Search) -> Iterate:
     moves = np.concatenate([score * np.eye(target.dimension)[is_loose] for score in FAR_SCORES])
     runs = target.runs(best.at.point + moves)
     index = int(runs.log_likelihoods.argmax())
-    if (outputs := runs.outputs[index]) is None or runs.log_likelihoods[index] < best.at.terms.sum() + 1:
+    if (outputs := runs.outputs[index]) is None or runs.log_likelihoods[index] < best.at.terms.sum() + LEAST_GAIN:
         return best.at
     return Iterate(runs.points[index], outputs, runs.terms[index])
 

@@ -19,7 +19,7 @@ SEEDS = 5
 # An answer is right if each mean is within the first, in deviations, and each deviation within the second, as a factor.
 MOST_MISS, MOST_FACTOR = 0.3, 4 / 3
 #: The problems that need more than the default budget get a further row with these runs.
-LARGER_BUDGETS = {"Lanczos3": 300_000}
+LARGER_BUDGETS = {"Lanczos3": 200_000}
 OUTCOMES = ("right", "wrong and ok", "not ok", "failed")
 CAPTION = (
     "Fits with default settings and the seeds 0 to {last}. A fit is right if it is ok, each mean is within {miss} "
