@@ -17,7 +17,7 @@ run: $(VENV)/installed
 	$(BIN)/ccdm-run $(ARGS)
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n $(WORKERS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 test-quick: $(VENV)/installed-dev
 	$(BIN)/pytest -n $(WORKERS) tests/diffusion tests/numerics tests/store tests/test_arrays.py tests/test_layers.py tests/test_weights.py

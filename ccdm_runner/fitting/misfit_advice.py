@@ -71,8 +71,8 @@ def _remedy(case: Case, estimator: Estimator, misfits: list[Misfit], series: Seq
     if better == current:
         return "Widen the priors of the noise, or look at the residuals for a missing term."
     line = repr(better)
-    if first.column is not None and len(case.series.names) > 1:
-        line = f"{{{case.series.names[first.column]!r}: {line}, ...}}"
+    if first.column is not None and len(case.series.names) > case.series.replicates:
+        line = f"{{{case.problem.observed_names[first.column]!r}: {line}, ...}}"
     new_names = [name for name in better.names.values() if name not in current.names.values()]
     advice = f"Try observation_noise = {line}".replace("'", '"') + f", with a prior for {' and '.join(new_names)}"
     if first.kind != "correlation":
@@ -88,7 +88,7 @@ def _current_noise(case: Case, estimator: Estimator, column: int | None) -> Nois
     """As it was declared, or else its likely class with made-up arguments."""
     if declared := case.likelihood.series[0].declared:
         by_name = declared.noise.by_name
-        return by_name.get(None) or by_name[case.series.names[column or 0]]
+        return by_name.get(None) or by_name[case.problem.observed_names[column or 0]]
     recognised = noise_classes(estimator.traits.noise)[column or 0] if estimator.traits.noise else Normal
     if recognised in (Poisson, NegativeBinomial, Binomial):
         return Poisson()

@@ -20,12 +20,12 @@ DRAWS = 15
 def residual_series(
     case: Case, target: Target, runs: Sample, states: Sequence[Estimation], rng: Generator
 ) -> list[list[ResidualSeries]]:
-    """For each observed column, those of each series."""
+    """For each observed column, those of each series. Each replicate counts as a series of its column."""
     each_series = _at_draws(case, target, runs, rng) or [_in_forecasts(own, rng) for own in states]
-    columns: list[list[ResidualSeries]] = [[] for _ in case.series.names]
+    columns: list[list[ResidualSeries]] = [[] for _ in range(len(case.series.names) // case.series.replicates)]
     for part, own, scores in zip(case.parts, states, each_series, strict=True):
         fitted = own.filtered.history.columns["predicted_mean"]
-        for index, column in enumerate(columns):
+        for index, column in enumerate(columns * case.series.replicates):
             rows = ~np.isnan(part.series.values[:, index]) & ~np.isnan(scores[:, :, index]).any(axis=0)
             column.append(ResidualSeries(part.series.clock.times[rows], fitted[rows, index], scores[:, rows, index]))
     return columns

@@ -125,7 +125,8 @@ class Fit:
     def _residual_panels(self, index: int) -> "ResidualPanels":
         from ccdm_runner.report.residuals import ResidualPanels
 
-        column, clocks = self._residuals[index], [part.series.clock for part in self._case.parts]
+        column = self._residuals[index]
+        clocks = [part.series.clock for part in self._case.parts for _ in range(part.series.replicates)]
         times = np.concatenate(
             [
                 clock.dates(one.times) if clock.origin is not None and not clock.calendar else one.times

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators
+from ccdm_runner.arrays import Array, Generator, Stream, generator, shared_generators, use_of
 from ccdm_runner.errors import InputError, ModelError
 from ccdm_runner.introspection.own_clock import require_no_own_clock
 from ccdm_runner.introspection.snapshot import Snapshot
-from ccdm_runner.introspection.stand_in_generators import use_of
 from ccdm_runner.introspection.trial_programs import about_extended_results, about_fixed_widths
 from ccdm_runner.introspection.unused_names import unused_names
 from ccdm_runner.model.adapter import Driving, MemberAdapter, ProgramAdapter, adapter_of

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ccdm_runner.arrays import Array, Generator
-from ccdm_runner.arrays import use_of as use_of
 from ccdm_runner.propagation.member_generators import shape_of_draw
 
 # The laws that are drawn element by element, each with the number of its arguments before `size`.

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccdm_runner.arrays import Array, Generator, Stream, generator
+from ccdm_runner.arrays import Array, Generator, Stream, generator, use_of
 from ccdm_runner.errors import MissingInput, ModelError
-from ccdm_runner.introspection.stand_in_generators import use_of
 from ccdm_runner.model.binding import unsupplied
 from ccdm_runner.model.calls import as_rows, call
 from ccdm_runner.propagation.propagator import Moved, Propagator, Setting

@@ -131,3 +131,13 @@ def test_series_that_differ_contradict_a_model_that_has_them_alike():
 def test_a_gross_misfit_is_not_approximate():
     found = quietly(decay(noise.Normal(0.01)), KINDS["two decays"][0](np.random.default_rng(0)), TIMES, runs=300)
     assert found.status == "unconverged" and "times the noise" in found.warnings[0]
+
+
+def test_replicates_are_tested_as_one_column_with_its_own_noise():
+    values = np.random.default_rng(0).normal(np.repeat(CURVE[::4], 2), 0.6)
+    table = pd.DataFrame({"level": values}, np.repeat(TIMES[::4], 2))
+    table.attrs["ccdm_replicates"] = True
+    model = decay(noise.Normal(0.2))
+    named = {"state_names": ["level"], "observed_names": ["level"], "parameter_priors": model.parameter_priors}
+    found = quietly(Model(simulate=model.simulate, observation_noise={"level": noise.Normal(0.2)}, **named), table)
+    assert 'observation_noise = Normal(sd="sigma")' in found.warnings[-1] and len(found.plot_residuals().axes) == 4
