@@ -18,8 +18,6 @@ from studies.stored import Record
 SEEDS = 5
 # An answer is right if each mean is within the first, in deviations, and each deviation within the second, as a factor.
 MOST_MISS, MOST_FACTOR = 0.3, 4 / 3
-#: The problems that need more than the default budget get a further row with these runs.
-LARGER_BUDGETS = {"Lanczos3": 200_000}
 OUTCOMES = ("right", "wrong and ok", "not ok", "failed")
 CAPTION = (
     "Fits with default settings and the seeds 0 to {last}. A fit is right if it is ok, each mean is within {miss} "
@@ -31,19 +29,14 @@ CAPTION = (
 
 def table_fit_suite(study: Study) -> None:
     work, seeds = Work(study), range(1 if study.tiny else SEEDS)
-    settings: list[tuple[str, int | None]] = [("Misra1a", 100)] if study.tiny else [(name, None) for name in PROBLEMS]
-    larger = [] if study.tiny else list(LARGER_BUDGETS.items())
+    problems, runs = (["Misra1a"], 100) if study.tiny else (list(PROBLEMS), None)
     names = {
-        (name, runs): [
-            work.add(f"suite_{name}_{runs}_seed{seed}", partial(judged_fit, name, seed, runs)) for seed in seeds
-        ]
-        for name, runs in [*settings, *larger]
+        name: [work.add(f"suite_{name}_{runs}_seed{seed}", partial(judged_fit, name, seed, runs)) for seed in seeds]
+        for name in problems
     }
     done = work.done()
-    fits = {setting: [done[name] for name in own] for setting, own in names.items()}
-    records = [_summary(name, fits[name, runs]) for name, runs in settings]
-    records.append(_summary("all", [one for setting in settings for one in fits[setting]]))
-    records += [_summary(f"{name}, runs={runs}", fits[name, runs]) for name, runs in larger]
+    records = [_summary(name, [done[one] for one in own]) for name, own in names.items()]
+    records.append(_summary("all", list(done.values())))
     table = [list(records[0]), *([_shown(value) for value in record.values()] for record in records)]
     study.write("fit_suite", records, table, CAPTION.format(last=seeds[-1], miss=MOST_MISS, factor=MOST_FACTOR))
 
