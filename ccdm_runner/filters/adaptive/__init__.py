@@ -1,13 +1,18 @@
-"""A filter that needs only samples, and takes the simplest update that is right in each cycle.
+"""The `adaptive` filter, which needs only samples and takes the simplest update whose assumptions hold in each cycle.
 
-`filter.py` has one row from top to bottom. It is helped by these, in the order in which it needs them:
+Start with `filter.py`, which runs one cycle. It uses the other modules in this order:
 
-- `state.py` and `context.py`: what lasts between cycles, and what one cycle works with.
-- `inflation.py`: whether the forecast must be widened.
-- `route.py`: which update to take, by the tests in `gaussianity.py` and `pooling.py`.
-- The updates: `importance.py`, `kernels.py`, `kalman.py` and `resimulation/`. All but the first are steps of the loop
-  in `tempering.py`. With few members, the Kalman step takes a localiser from `localisation.py` or `field/`.
-- `repair.py`: puts back what no update may change.
+- `state.py` holds what is kept between cycles, and `context.py` the inputs and the result of one update.
+- `inflation.py` decides whether to widen the forecast.
+- `route.py` chooses the update. It uses the normality test in `gaussianity.py`, and the test for linear dynamics in
+  `pooling.py`.
+- `importance.py` weights the members, as a particle filter does.
+- `kernels.py` has the Gaussian mixture filter and the regularised particle filter. They transform the states with
+  `box_cox.py`, cluster the members with `modes.py`, and draw new ones with `mixture.py`.
+- `kalman.py` has the ensemble Kalman update. With few members, it is localised by `localisation.py` or `field/`.
+- `resimulation/` updates earlier states too, and simulates forward from them again.
+- `tempering.py` is the loop that runs each of the last three kinds of update in stages.
+- `repair.py` restores what no update should change. `relevance.py` tells it which states the data do not depend on.
 """
 
 from ccdm_runner.filters.adaptive.filter import Adaptive

@@ -1,4 +1,8 @@
-"""Gaussian kernels may suit a positive state better after a root or a logarithm: the Box-Cox choice among them."""
+"""Box-Cox transformation of the states that have only a lower bound, so that Gaussian kernels fit them better.
+
+Each such state's distance from its bound is left alone, or replaced by its square root or its logarithm. The powers are
+chosen by maximum likelihood under a joint Gaussian: first one power for all the states, then one state at a time.
+"""
 
 from dataclasses import dataclass
 
@@ -7,13 +11,13 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.numerics.ensemble import Ensemble
 
-#: 0 stands for the logarithm.
+#: The candidate powers, where 0 stands for the logarithm.
 POWERS = (1.0, 0.5, 0.0)
 
 
 @dataclass(frozen=True)
 class BoxCox:
-    """The `states` (k,) are taken as their distances from `low` (k,), to the `powers` (k,)."""
+    """The transformation (x - low) ** powers of the k columns whose indices are `states`. All fields are (k,)."""
 
     states: Array
     low: Array
@@ -41,7 +45,7 @@ UNCHANGED = BoxCox(np.empty(0, dtype=int), np.empty(0), np.empty(0))
 
 
 def most_gaussian(ensemble: Ensemble, bounds: tuple[Array, Array] | None) -> BoxCox:
-    """The powers under which one Gaussian gives the members the highest likelihood."""
+    """The transformation under which a single Gaussian gives the members the highest likelihood."""
     if bounds is None:
         return UNCHANGED
     (members, weights), (low, high) = ensemble, bounds
@@ -53,9 +57,11 @@ def most_gaussian(ensemble: Ensemble, bounds: tuple[Array, Array] | None) -> Box
     table = np.hstack([*(_raised(distances, np.full(k, power)) for power in POWERS), others])
     root = ensemble.of(table).root
     covariance = root.T @ root
-    # A total that the members share leaves it singular, and so keeps its states as they are.
+    # A conserved total makes the covariance singular. This ridge keeps the likelihood finite, but still so high that
+    # the states in the total stay untransformed.
     covariance += 1e-12 * np.diag(covariance.diagonal())
     powers = np.array(POWERS)
+    # The mean log Jacobian (powers, k) of each power for each state.
     log_slopes = np.log(powers + (powers == 0))[:, None] + np.outer(powers - 1, weights @ np.log(distances))
     rest = np.arange(len(POWERS) * k, table.shape[1])
 

@@ -1,4 +1,8 @@
-"""What one cycle's update works with, and what it gives."""
+"""The inputs (`Context`) and the result (`Analysis`) of one cycle's update.
+
+A member's misfit is its noise-free observation minus the real one, in units of the noise. Its m columns are called
+features. Each stands for an observed component, or for the size of that component's noise.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,16 +26,17 @@ class Context:
     _misfit_model: MisfitModel | None = None
 
     def misfit_model(self) -> MisfitModel:
-        """The likelihood in the form that a Kalman update needs. The first call may take draws."""
+        """The likelihood expressed as misfits, for a Kalman update. The first call may draw from `observe`."""
         self._misfit_model = self._misfit_model or misfit_model(self.likelihood)
         return self._misfit_model
 
     @property
     def used_misfit(self) -> Array | None:
-        """The forecast's misfit (n, m), if this cycle has needed it."""
+        """The forecast's misfit (n, m), or None if nothing in this cycle has called `misfit_model`."""
         return self._misfit_model.forecast_misfit if self._misfit_model else None
 
     def within_bounds(self, ensemble: Ensemble) -> Ensemble:
+        """The ensemble, with any value outside the model's bounds reflected back inside."""
         domain = self.observation.domain
         return ensemble if domain.bounds is None else ensemble.of(domain.reflected(ensemble.members))
 
@@ -40,19 +45,24 @@ class Analysis(NamedTuple):
     """The result of an update, or of one of its stages."""
 
     posterior: Ensemble
-    #: The log of the prior's mean likelihood. NaN where the update does not give that of the forecast as it came.
+    #: The log of the likelihood's mean over the prior. NaN if the update cannot give it for the unwidened forecast.
     log_evidence: float
     #: The effective sample size of the prior's members under the likelihood.
     ess: float
-    #: The kernels' width, from 0 for weights alone to 1 for the Kalman update.
+    #: The kernels' bandwidth, from 0 for importance weights alone to 1 for the Kalman update.
     width: float = 0.0
     modes: int = 1
     stages: int = 1
-    #: Whether the new members are combinations of whole members, which keeps every linear total.
+    #: True if each new member is a linear combination of the old ones, with the same coefficients for every state. Such
+    #: an update preserves conserved totals.
     is_linear: bool = True
     #: The factor on the forecast's anomalies, where the update applied one of its own.
     inflation: float | None = None
 
     def of_widened_forecast(self) -> "Analysis":
-        """A forecast that was widened toward this row gives an evidence that flatters the model, and breaks totals."""
+        """This result, marked as the update of a widened forecast.
+
+        The widening was chosen to suit this observation, so the evidence would be too high. It can also break conserved
+        totals.
+        """
         return self._replace(log_evidence=math.nan, is_linear=False)

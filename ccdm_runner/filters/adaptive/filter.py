@@ -1,4 +1,10 @@
-"""The filter as users meet it: its settings, and one row from the forecast to the posterior."""
+"""The `Adaptive` filter: its settings, and the steps of one cycle.
+
+1. Identify the observation model, from what the model states or from draws of `observe`.
+2. Decide whether to widen the forecast.
+3. Choose a route, and run its update.
+4. Restore what the update should not have changed, such as conserved totals.
+"""
 
 import math
 from dataclasses import dataclass
@@ -82,14 +88,17 @@ class Adaptive:
 
     @property
     def looks_back(self) -> bool:
+        """True if the filter may simulate earlier intervals again, and so needs the members' trajectories."""
         return self.simulations > 1
 
     def workspace(self, n: int, d: int, p: int) -> int:
+        """An estimate of how many numbers an update holds in memory, for n members, d states and p observed values."""
         drawn = 4 * NOISE_DRAWS * (d + p) + 10 * min(MOST_NUMBERS, self.draws * n * p)
         segments = longest_lag(self.simulations)
         return 8 * d * p + 40 * n * d + drawn + segments * (NUMBERS_PER_SEGMENT * n * d + 8 * d * p)
 
     def local_workspace(self, n: int, d: int, p: int) -> int:
+        """The same estimate as `workspace`, for a model whose coordinates allow localisation by distance."""
         if not is_field(n, d):
             return self.workspace(n, d, p)
         drawn = 10 * min(MOST_NUMBERS, max(self.draws * n, NOISE_DRAWS) * (d + p))

@@ -1,4 +1,9 @@
-"""A running test of whether the forecast is Gaussian: Page's cumulative sum of its skewness and kurtosis."""
+"""A sequential test of whether the forecast is Gaussian, by the cumulative sum (CUSUM) of Page (1954).
+
+1. Measure the members' skewness and kurtosis along their principal axes, and combine these into one z-score.
+2. Add the z-score, less an allowance, to a running sum that cannot fall below 0. This sum is called the evidence.
+3. Reject the Gaussian while the sum is above a threshold, or if any one variable looks bimodal in this cycle.
+"""
 
 import math
 
@@ -10,21 +15,26 @@ from ccdm_runner.model.domain import category_states
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.moments import chi_squared_deviations, whitening
 
-# Each cycle adds its z-score, less the allowance. A sum above the threshold rejects the Gaussian.
+# The allowance is subtracted from each cycle's z-score, and a sum above the threshold rejects the Gaussian. Higher
+# values give fewer false alarms, but detect a real departure later.
 ALLOWANCE, THRESHOLD = 1.0, 5.0
-# With this cap on the sum, even a clear departure is forgotten after some dozens of cycles without another.
+# The cap on the sum. With it, even a clear departure is forgotten after some dozens of cycles without another.
 MOST_EVIDENCE = 30.0
 
 
 def too_few_to_tell(n: int, d: int) -> bool:
-    """Whether n members can describe nothing but a Gaussian."""
+    """True if n members in d dimensions are too few to show any shape other than a Gaussian."""
     return n <= LEAST_PER_STATE * d
 
 
 def is_linear_gaussian(context: Context) -> bool:
-    """Whether the states and the noise are Gaussian, and the observation is so too, and therefore linear."""
+    """True if the states, the noise and the misfits all look Gaussian. Updates the running sums.
+
+    A misfit is a member's noise-free observation minus the real one, in units of the noise. If Gaussian states give
+    Gaussian misfits, the observation operator is taken to be linear.
+    """
     forecast, state = context.forecast, context.state
-    # No one cycle could outweigh so much evidence, so this one is taken for typical without a test.
+    # One cycle cannot bring so large a sum below the threshold, so skip the test and assume a z-score of 0.
     if state.departure_of_states > MOST_EVIDENCE - THRESHOLD:
         state.departure_of_states -= ALLOWANCE
         return False
@@ -38,13 +48,16 @@ def is_linear_gaussian(context: Context) -> bool:
 
 
 def looks_gaussian(values: Ensemble, evidence: float) -> tuple[bool, float]:
-    """Whether the values pass, given the `evidence` against those of earlier cycles; and the new evidence."""
+    """Whether `values` pass the test, and the new cumulative sum. `evidence` is the sum from earlier cycles."""
     evidence = min(max(evidence + _departure(values) - ALLOWANCE, 0.0), MOST_EVIDENCE)
     return evidence < THRESHOLD and not _has_bimodal_component(values), evidence
 
 
 def _has_bimodal_component(values: Ensemble) -> bool:
-    """By a kurtosis that is far too low. The principal axes can mix such a component with others and hide it."""
+    """True if some variable's kurtosis is far below 3, which suggests two modes.
+
+    Each variable is tested by itself, because the principal axes can mix a bimodal one with others and hide it.
+    """
     squares = values.anomalies.T**2
     variances, fourth = squares @ values.weights, (squares * squares) @ values.weights
     least_kurtosis = 3 * math.exp(-THRESHOLD * math.sqrt(_log_kurtosis_variance(values.size)))
@@ -52,12 +65,12 @@ def _has_bimodal_component(values: Ensemble) -> bool:
 
 
 def _log_kurtosis_variance(n: float) -> float:
-    """The kurtosis is far from normal in a small sample, and its logarithm less so."""
+    """The variance of the log kurtosis of n Gaussian draws. In a small sample, the log is nearer to normal."""
     return 8 / (3 * (n + 27))
 
 
 def _departure(values: Ensemble) -> float:
-    """In standard deviations of chance, along the principal axes, where a curve shows best."""
+    """The z-score of the skewness and kurtosis along the principal axes, where a curved shape shows best."""
     n, weights = values.size, values.weights
     centred = values.anomalies.T
     scores = whitening(centred * weights @ centred.T).T @ centred

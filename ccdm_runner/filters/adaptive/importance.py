@@ -1,4 +1,8 @@
-"""Bayes' rule by importance weights alone. It moves no member, and so has no bias."""
+"""The particle filter's update: importance weighting, which applies Bayes' rule without moving any member.
+
+Resampling makes exact copies, which only process noise can separate again. So the filter measures how far the last
+cycle's copies have moved apart, and resamples if that noise is large enough. Otherwise it carries the weights forward.
+"""
 
 import math
 
@@ -11,17 +15,23 @@ from ccdm_runner.filters.protocol import ANCESTORS
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.weights import Reweighted, resample_in_order
 
-# While the effective sample size is this share of the members, resampling may wait.
+# Weights may be carried forward while their effective sample size is at least this fraction of the members. A lower
+# value avoids more resampling, but leaves more members with little weight.
 CARRIED_SHARE = 0.7
-#: Weights describe a posterior once their effective sample size is this many for each state.
+#: The effective sample size per state at which weighted members are trusted to describe a posterior. A higher value
+#: lowers the sampling error, but sends more cycles to the approximate kernel updates.
 SIZE_PER_STATE = 20
 # Fewer pairs of copies than this say too little about the process noise.
 FEWEST_COPIES = 5
+# The weight of the past in the running estimate of the process noise. Higher is steadier, but slower to adapt.
 FORGETTING = 0.8
 
 
 def measure_process_noise(context: Context) -> None:
-    """By how far the last cycle's copies have parted, as the least share of any state's variance."""
+    """Update `noise_share`: the fraction of the forecast variance due to process noise, in the state where it is least.
+
+    Copies from the last resampling started out equal, so half their mean squared difference is the noise's variance.
+    """
     state, forecast = context.state, context.forecast
     copies, state.copies = state.copies, None
     if copies is not None and len(copies) >= FEWEST_COPIES:
@@ -32,10 +42,12 @@ def measure_process_noise(context: Context) -> None:
 
 
 def suffices(context: Context, weighted: Reweighted) -> bool:
+    """True if weighting is enough for this cycle, because the weights can be either carried forward or resampled."""
     return weighted.size >= CARRIED_SHARE * len(weighted.weights) or _may_resample(context, weighted.size)
 
 
 def by_weights(context: Context, weighted: Reweighted) -> Analysis:
+    """The weighted forecast, resampled if that is safe or if the weights are too uneven to carry forward."""
     posterior, size = Ensemble(context.forecast.members, weighted.weights), weighted.size
     if _may_resample(context, size) or size < CARRIED_SHARE * len(weighted.weights):
         ancestors = context.state.memory[ANCESTORS] = resample_in_order(
@@ -47,7 +59,11 @@ def by_weights(context: Context, weighted: Reweighted) -> Analysis:
 
 
 def _may_resample(context: Context, size: float) -> bool:
-    """Copies need no jitter if the process noise exceeds a kernel's bandwidth. Until that is known, few are made."""
+    """True if it is safe to resample, without jitter, from weights whose effective sample size is `size`.
+
+    Copies need no jitter if the process noise exceeds a kernel's bandwidth. Until that noise has been measured, `size`
+    must be at least n / 2, so that few copies are made.
+    """
     (n, d), noise_share = context.forecast.members.shape, context.state.noise_share
     if size < min(SIZE_PER_STATE * d, CARRIED_SHARE * n):
         return False

@@ -1,11 +1,15 @@
-"""Adaptive inflation: widens the forecast while the innovations are larger than it allows.
+"""Adaptive inflation: widens the forecast while the innovations are larger than its spread and the noise predict.
 
-That departs from Bayes' rule, so it needs a cause. Outliers are none, since real data have them, even in clusters.
-There are two causes:
+Widening departs from Bayes' rule, so it is allowed for only two causes. Outliers are not one of them, since real data
+have outliers, even in clusters.
 
-- The ensemble is so small that sampling error may have taken its spread. That vanishes with more members.
-- The forecast lags the data: its innovations stay large and on one side (Mehra's test of whiteness). The model then has
-  too little process noise, or has lost track. The run warns of that.
+- The ensemble is so small that sampling error may have reduced its spread. This cause vanishes with more members.
+- The forecast lags the data: its innovations stay large and keep their sign. The model then has too little process
+  noise, or the filter has lost track, and the run warns of it. This is the whiteness test of Mehra (1970), in the form
+  of a cumulative sum (Page, 1954).
+
+If either holds, the squared standardised innovations are summed over recent cycles. The factor on the forecast's
+variance grows with the part of that sum that chance cannot explain.
 """
 
 import math
@@ -23,22 +27,26 @@ from ccdm_runner.numerics.kalman import smaller_gram
 # With this many members for each state, sampling error is too small to call for widening.
 ENOUGH_PER_STATE = 10
 
-#: No innovation counts for more than this many standard deviations, so one outlier is no evidence.
+#: Innovations are clipped at this many standard deviations, so that one outlier cannot cause widening.
 LARGEST_INNOVATION = 3.0
-# Two innovations in a row that are both beyond this count as a lag whatever their signs, as when chaos has lost track.
+# Two successive innovations beyond this many standard deviations count toward a lag even if their signs differ, as they
+# may when the filter has lost track of a chaotic model.
 FAR_INNOVATION = 5.0
 # Page's cumulative sum: each cycle adds the product of two successive innovations, less the allowance. A sum above the
 # threshold is a lag. That takes five innovations in a row beyond three deviations, or ten beyond two.
 LAG_ALLOWANCE, LAG_THRESHOLD = 1.0, 25.0
 
-#: The sums that set the factor cover about the last seven cycles.
+#: The weight of the past in the sums that set the factor. They cover about the last seven cycles.
 FORGETTING = 0.85
-#: Their excess counts from this many standard deviations of chance.
+#: The summed excess is ignored up to this many of its standard deviations. Higher gives fewer false alarms, but reacts
+#: later.
 SIGNIFICANCE = 3.0
-# While few values are in it, the sum is skewed, and must be larger by this much.
+# A further margin on the summed excess, because a sum of few squares has a longer right tail than a Gaussian.
 SKEW = 6.0
-# The share of the excess that one cycle corrects, since the sums remember it for several.
+# The fraction of the excess that one cycle corrects. The sums remember an excess for several cycles, so correcting all
+# of it each time would overshoot.
 RESPONSE = 0.3
+# The cap on one cycle's factor on the variance. Higher catches up faster, but can overshoot further.
 MOST_VARIANCE_FACTOR = 4.0
 # Sampling error calls for a `NOTICEABLE` factor now and then. If more than the `OCCASIONAL` share of the last thirty or
 # so cycles needed one, the model is at fault.
@@ -47,11 +55,11 @@ SHARE_FORGETTING = 0.97
 
 
 class Widening(NamedTuple):
-    #: On the forecast's anomalies, or None if they stay as they are.
+    #: The factor on the forecast's anomalies, or None if they stay as they are.
     factor: float | None = None
-    #: Whether its cause is a forecast that lags the data.
+    #: True if the cause is a forecast that lags the data, and not a small ensemble.
     follows_lag: bool = False
-    #: Whether a field may be widened where it has fallen behind locally.
+    #: False if all widening is off, including the local widening that an update localised by distance does itself.
     is_allowed: bool = True
 
 
@@ -59,8 +67,9 @@ NOT_WIDENED = Widening(is_allowed=False)
 
 
 def widening_for(context: Context) -> Widening:
+    """Decide how much to widen this cycle's forecast, and update the running sums."""
     state, (n, d) = context.state, context.forecast.members.shape
-    # A pooled covariance has next to no sampling error.
+    # A covariance that is pooled over many cycles has almost no sampling error, however few the members are.
     is_small = n < ENOUGH_PER_STATE * d and not pooling.holds(state)
     lagging = _lagging_components(context) if not is_small else np.empty(0, dtype=int)
     if not is_small and not (len(lagging) and context.likelihood.gaussian_form()):
@@ -71,27 +80,36 @@ def widening_for(context: Context) -> Widening:
     if factor == 1:
         return Widening()
     if state.lag_evidence is not None:
-        # Widening hides the lag that called for it.
+        # Widening shrinks the innovations, which would end the alarm too soon. So hold the lagging sums at their cap.
         state.lag_evidence[lagging] = 2 * LAG_THRESHOLD
     return Widening(factor, follows_lag=not is_small)
 
 
 def overrides_model(widening: Widening, applied: float, state: AdaptiveMemory) -> bool:
-    """Whether more members would not make this cycle's widening unnecessary. `applied` is the factor that it had."""
+    """True if this cycle's widening points to a fault of the model, which more members would not cure.
+
+    `applied` is the factor that the update used. The call also updates the running fraction of widened cycles.
+    """
     is_noticeable = applied > NOTICEABLE
     state.widened_share = SHARE_FORGETTING * state.widened_share + (1 - SHARE_FORGETTING) * is_noticeable
     return widening.follows_lag or (is_noticeable and state.widened_share > OCCASIONAL)
 
 
 def widened(prior: Ensemble, widening: Widening, context: Context) -> Ensemble:
-    """Innovations say nothing of the spread of a state that they do not depend on."""
+    """The prior, widened only in the states that the observations seem to depend on.
+
+    The innovations say nothing about the spread of the other states.
+    """
     if widening.factor is None:
         return prior
     return prior.widened(np.where(relevance.likely_relevant(context), widening.factor, 1.0))
 
 
 def _lagging_components(context: Context) -> Array:
-    """By the loop's own draws, so that it holds for noise of any law."""
+    """Update the whiteness test, and return the indices of the observed components that fail it.
+
+    The innovations are standardised by the members' simulated observations, so the noise may have any distribution.
+    """
     state, observation = context.state, context.observation
     last_innovations, evidence, present = state.last_innovations, state.lag_evidence, observation.present
     if last_innovations is None or evidence is None:
@@ -112,7 +130,11 @@ def _lagging_components(context: Context) -> Array:
 
 
 def _variance_factor(context: Context, has_lasted: bool) -> float:
-    """Adds this row to the sums. If it `has_lasted` and they are empty, they start as if every row had been like it."""
+    """Add this row's innovations to the running sums, and return the factor on the forecast's variance.
+
+    `has_lasted` means that a lag has been going on for some cycles. Empty sums then start as if every earlier row had
+    been like this one, so that widening begins at once.
+    """
     misfit = context.forecast.of(context.misfit_model().forecast_misfit)
     signal = misfit.root
     spread = sums_of_squares(signal)
@@ -133,8 +155,10 @@ def excess_and_sensitivity(innovation: Array, spread: Array) -> tuple[Array, Arr
 
 
 def beyond_chance(excess: Array | float, variance: Array | float) -> Array:
+    """The part of a summed `excess` that chance cannot explain, given its `variance`. Negative if there is none."""
     return excess - SIGNIFICANCE * np.sqrt(variance) - SKEW
 
 
 def variance_factor(excess: Array, sensitivity: Array | float) -> Array:
+    """The factor on the forecast's variance that corrects the fraction `RESPONSE` of the `excess`, up to a cap."""
     return np.minimum(1 + RESPONSE * np.maximum(excess, 0) / np.maximum(sensitivity, 1e-12), MOST_VARIANCE_FACTOR)

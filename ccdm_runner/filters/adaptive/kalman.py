@@ -1,4 +1,13 @@
-"""The square-root Kalman update: for a forecast that is Gaussian, or too large for its members to show otherwise."""
+"""The square-root ensemble Kalman update (Sakov and Oke, 2008), tempered if the observation is nonlinear.
+
+It is used when the forecast is Gaussian, or when the members are too few to show another shape.
+
+1. Widen the forecast if needed, and replace weighted members by equally weighted ones.
+2. Find the largest power of the likelihood at which the observation operator is nearly linear.
+3. Let a `Localiser` update the members with that power, and repeat from step 2 until the powers sum to 1.
+
+A member's misfit is its noise-free observation minus the real one, in units of the noise. Its columns are features.
+"""
 
 from ccdm_runner.arrays import Array
 from ccdm_runner.filters.adaptive.context import Analysis, Context
@@ -9,14 +18,18 @@ from ccdm_runner.filters.adaptive.state import LinearityTests, LocalisationState
 from ccdm_runner.filters.adaptive.tempering import Stage, linear_power, temper
 from ccdm_runner.numerics.ensemble import Ensemble
 
-# The power follows the least linear of this many features, since the worst of all would add stages as a field grows.
+# Linearity is tested on at most this many random features. The least linear one sets the power, so testing all of them
+# would add ever more stages as the number of observations grows.
 PROBED_FEATURES = 32
-# A probe costs two calls of the model. After `TRUSTED_AFTER` linear cycles in a row, only one cycle in that many is
-# probed, and any whose forecast has `WIDER` times the variance of the last one that was.
+# A test of linearity costs two calls of the observation model. After `TRUSTED_AFTER` linear cycles in a row, only one
+# cycle in that many is tested, and any whose misfits have over `WIDER` times the variance that they had at the last
+# test.
 TRUSTED_AFTER, WIDER = 5, 1.5
 
 
 class KalmanStep:
+    """One stage of a tempered Kalman update, in the form that `temper` calls."""
+
     def __init__(self, context: Context, localiser: Localiser) -> None:
         self._model, self._localiser, self._rng = context.misfit_model(), localiser, context.rng
         self._state = context.state
@@ -29,7 +42,8 @@ class KalmanStep:
         return power, self.analysis(stage, power)
 
     def power(self, stage: Stage) -> float:
-        # Two calls probe the linearity, and the next stage needs one.
+        """The power of the likelihood that this stage should assimilate."""
+        # Splitting takes three evaluations of the misfit: two to test the linearity, and one for the next stage.
         if not (stage.may_split and self._model.affords(3)):
             return stage.remaining
         if stage.number > 1:
@@ -57,19 +71,20 @@ class KalmanStep:
 
 
 def by_kalman(context: Context, widening: Widening, pooled: Ensemble | None = None) -> Analysis:
-    """`pooled` is the forecast with a covariance that has next to no sampling error."""
+    """The update without localisation. `pooled` is the forecast with a covariance estimated over many cycles."""
     localiser = NoLocalisation(error_share=0.0 if pooled else 1.0, rotates_each_stage=True)
     return _tempered(context, widening, localiser, pooled)
 
 
 def by_local_kalman(context: Context, widening: Widening) -> Analysis:
+    """The update with a taper that is learned for each pair of feature and state."""
     forecast, model = context.forecast, context.misfit_model()
     taper = learned_taper(forecast, model.forecast_misfit, model.slots, LocalisationState(context.state.memory))
     return _tempered(context, widening, PairwiseLocalisation(taper))
 
 
 def _tempered(context: Context, widening: Widening, localiser: Localiser, pooled: Ensemble | None = None) -> Analysis:
-    """`pooled` takes the forecast's place."""
+    """Widen the forecast, or `pooled` if it is given, equalise its weights, and update it in stages."""
     step, prior = KalmanStep(context, localiser), pooled or context.forecast
     if pooled is None and widening.factor is None and prior.is_equal:
         return temper(step, prior, context.misfit_model().forecast_misfit, context)

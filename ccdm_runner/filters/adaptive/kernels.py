@@ -1,7 +1,15 @@
-"""The updates of a forecast that is not Gaussian. Each of its modes gets Gaussian kernels of its own shape.
+"""Kernel updates, for a forecast that is not Gaussian.
 
-With Gaussian noise the kernels are conditioned in closed form: the Gaussian mixture filter of Stordal et al. (2011).
-With other noise the members are weighted first, and the kernels put on the result: a regularised particle filter.
+`by_kernel_mixture` is the Gaussian mixture filter of Stordal et al. (2011), which conditions the kernels in closed form
+and so assumes Gaussian noise. `by_tempered_weights` is the regularised particle filter (Musso, Oudjane and Le Gland,
+2001) for other noise: it weights the members first, and puts kernels on the result. Each stage of either does this:
+
+1. Give the states that have a lower bound a Box-Cox transformation.
+2. Split the members into modes, so that each mode has its own kernel covariance.
+3. Update each mode and its probability with a power of the likelihood.
+4. Draw new members from the kernels, and undo the transformation.
+
+A member's misfit is its noise-free observation minus the real one, in units of the noise.
 """
 
 import math
@@ -22,16 +30,18 @@ from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.observation.stated import Stated
 from ccdm_runner.weights import log_total, normalised, reweighted, strongest_power
 
-# The best member's squared misfit must exceed chance by this many deviations before a heavy tail is assumed.
+# A heavy tail is assumed if even the best member's squared misfit is this many standard deviations above its
+# chi-squared mean. A lower value follows real jumps sooner, but also follows more outliers.
 UNEXPLAINED = 4.0
-# A stage of weights keeps this share of the effective sample size, or else what `SIZE_PER_STATE` asks for.
+# A stage of weighting keeps this fraction of the effective sample size, or `SIZE_PER_STATE` per state if that is less.
+# A higher value gives more even weights, but needs more stages.
 STAGE_SHARE = 0.3
-# A log density this low, for each component, is out of the question in any units.
+# A log density below this, per observed component, marks an observation as impossible whatever its units.
 IMPOSSIBLE = -100.0
 
 
 class _Component(NamedTuple):
-    """One mode of the prior, or its tail."""
+    """One mode of the prior, or the heavy tail that is added to a mode."""
 
     ensemble: Ensemble
     misfit: Array
@@ -48,6 +58,8 @@ def by_kernel_mixture(context: Context, widening: Widening) -> Analysis:
 
 
 class _MixtureStep:
+    """One stage of the Gaussian mixture filter, in the form that `temper` calls."""
+
     def __init__(self, context: Context) -> None:
         self._context, self._model = context, context.misfit_model()
 
@@ -89,21 +101,24 @@ def _conditioned(components: Sequence[_Component], power: float) -> tuple[list[C
 
 
 def _is_unexplained(misfit: Array) -> bool:
+    """True if no member is close enough to the observation for the noise to explain its misfit."""
     m = misfit.shape[1]
     return bool(np.einsum("ij,ij->i", misfit, misfit).min() > m + UNEXPLAINED * math.sqrt(2 * m))
 
 
 def _heavy_tail(mode: _Component, n: int) -> _Component | None:
-    """A mode, widened until it explains the observation.
+    """A copy of the mode, widened until it reaches the observation. None if the mode has too few members or no spread.
 
-    n members say nothing of events rarer than 1 / n, and this forecast is known not to be Gaussian. The tail gets that
-    probability, times 1 / n for the chance that it is heavy, and less the wider it must be, as Cauchy's law has it.
+    n members say nothing about events rarer than 1 / n, and this forecast is known not to be Gaussian. So the tail gets
+    1 / n of the mode's probability, times 1 / n for the chance that it is heavy. That is divided by the widening
+    factor, since the probability in a Cauchy tail falls in inverse proportion to the distance.
     """
     states, misfit = mode.ensemble, mode.ensemble.of(mode.misfit)
     if len(mode.misfit) < min(FEWEST, n) or not (spread := np.linalg.norm(misfit.root)):
         return None
     factor = max(1.0, float(np.linalg.norm(misfit.mean) / spread))
-    # Each state is widened only as far as the misfit explains it. Any more takes it where no model can follow.
+    # Widen only the part of each state that a regression on the misfit explains. Widening the rest could give states
+    # that the model cannot simulate.
     slopes = np.linalg.lstsq(misfit.root, states.root, rcond=1e-6)[0]
     explained = ((misfit.root @ slopes) ** 2).sum(axis=0) / np.maximum(states.variance, 1e-300)
     members = states.members + (factor - 1) * explained * (misfit.anomalies @ slopes)
@@ -113,7 +128,10 @@ def _heavy_tail(mode: _Component, n: int) -> _Component | None:
 
 
 def can_be_fitted(n: int, d: int, size: float) -> bool:
-    """Kernels on weighted members need several for each entry of a covariance, unless the weights' `size` is large."""
+    """True if n weighted members, with the effective sample size `size`, are enough to fit kernels in d dimensions.
+
+    That takes five members for each entry of the covariance, unless `size` is large.
+    """
     return n >= 5 * d * d or size >= least_size(n, d)
 
 
@@ -124,6 +142,8 @@ def by_tempered_weights(context: Context) -> Analysis:
 
 
 class _WeightsStep:
+    """One stage of the regularised particle filter, in the form that `temper` calls."""
+
     def __init__(self, context: Context) -> None:
         self._context, self._likelihood = context, context.likelihood
 
@@ -141,16 +161,18 @@ class _WeightsStep:
         masses = normalised(np.array([log_total(log_weights[mode]) for mode in modes]))
         parts = [Ensemble(members[mode], normalised(log_weights[mode])) for mode in modes]
         drawn = redraw(parts, masses, kernels_on, n, self._context.rng)
-        # Stages carry members only a few deviations. A stated likelihood may lack its constant, so it cannot tell.
+        # Tempering moves members by only a few standard deviations, so report an ESS of 0 if the observation is far out
+        # of reach. A likelihood that the model states is exempt, since it may lack its normalising constant.
         is_impossible = log_likelihood.max() < IMPOSSIBLE * len(observation.values)
         ess = 0.0 if is_impossible and not isinstance(self._likelihood, Stated) else size
         posterior = drawn.of(transform.back(drawn.members))
         return power, Analysis(posterior, log_evidence, ess, narrowest_width(size or n, d), len(modes))
 
     def _power(self, stage: Stage) -> float:
+        """The largest power of the likelihood that leaves the wanted effective sample size."""
         prior, possible = stage.prior, stage.values > -np.inf
         if not (stage.may_split and self._likelihood.affords(1) and possible.any()):
             return stage.remaining
-        # No power revives an impossible member, so those are left out of the reckoning.
+        # A member with zero likelihood has zero weight at every power, so the target counts only the others.
         wanted = min(STAGE_SHARE * prior.size, SIZE_PER_STATE * prior.members.shape[1]) * possible.mean()
         return strongest_power(stage.values[possible], wanted, stage.remaining, np.log(prior.weights[possible]))

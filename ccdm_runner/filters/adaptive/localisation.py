@@ -1,7 +1,12 @@
-"""How one Kalman step moves the members: all states together, or each from the observations that tell about it.
+"""Localisers, which move the members in one stage of a Kalman update: without a taper, or with a learned one.
 
-Sampling error makes an update take too much of the variance. Each localiser gives back what it expects to lose. The
-last stage also rotates the members at random, or a chance shape would last from cycle to cycle and grow outliers.
+A member's misfit is its noise-free observation minus the real one, in units of the noise, and its m columns are called
+features. The taper of a feature and a state is the fraction of their mean squared correlation, over recent cycles, that
+sampling error does not explain.
+
+Spurious correlations make an update remove too much variance, so each localiser inflates the result by the loss that it
+expects. The last stage also rotates the anomalies at random (Sakov and Oke, 2008). Otherwise an accidental shape of the
+ensemble would persist from cycle to cycle, and grow outliers.
 """
 
 import math
@@ -16,13 +21,14 @@ from ccdm_runner.numerics.correlation import localisation_weight, unit_columns
 from ccdm_runner.numerics.ensemble import Ensemble
 from ccdm_runner.numerics.kalman import Directions, independent_log_density, local_analysis, rotate
 
-#: Correlations are averaged over about this many cycles.
+#: Squared correlations are averaged over about this many cycles. More give a steadier taper that adapts more slowly.
 MEMORY_CYCLES = 200
-# With this many members for each feature, chance correlations cost less than a taper does.
+# With this many members per feature, spurious correlations do less harm than a taper would.
 MEMBERS_PER_FEATURE = 4
-#: A state's weights are scaled so that its largest is 1, unless that is under this.
+#: Each state's taper is divided by its largest value, or by this if that is smaller. So the best feature gets its full
+#: weight, but a taper that is all sampling error stays small.
 LEAST_SCALED = 0.5
-# A local update that removes this share of a state's variance gets the whole of its inflation.
+# A state is fully inflated if the update removed at least this fraction of its variance, and in proportion if less.
 FULL_UPDATE = 0.05
 
 
@@ -32,23 +38,27 @@ def needs_localisation(n: int, d: int, m: int) -> bool:
 
 
 def is_field(n: int, d: int) -> bool:
-    """Whether to localise by distance. With no more states than members, each pair can be learned by itself."""
+    """True if there are enough states to localise by distance. Otherwise a taper is learned for each pair."""
     return d > n
 
 
 class Localiser(Protocol):
     def update(self, stage: Stage, power: float, rng: Generator) -> tuple[Array, float]:
-        """The members given this power of the likelihood, and the log of its mean over them, relative to its peak.
+        """Assimilate the likelihood raised to `power`, and return the new members and the log evidence.
 
-        The stage's members are equally likely, and its values are their misfits.
+        The evidence is that likelihood's mean over the prior, divided by its peak. The stage's members must have equal
+        weights, and `stage.values` must hold their misfits.
         """
 
 
 class NoLocalisation:
-    """`error_share` is the share of one ensemble's sampling error that the covariance has.
+    """Updates all states with all features, without a taper.
 
-    A linear step cannot pull in a member whose observation is far from linear. Over many stages a few such members come
-    to hold all the variance, unless the update `rotates_each_stage`.
+    `error_share` scales the inflation that makes up for sampling error: 1 for a covariance from this ensemble alone,
+    and 0 for an exact one.
+
+    A linear update cannot pull in a member for which the observation is far from linear. Over many stages a few such
+    members come to hold all the variance. `rotates_each_stage` prevents that, by mixing the members after every stage.
     """
 
     def __init__(self, error_share: float = 1.0, rotates_each_stage: bool = False) -> None:
@@ -58,7 +68,7 @@ class NoLocalisation:
         prior, (signal, innovation) = stage.prior, _signal_and_innovation(stage, power)
         directions = Directions.of(signal)
         gain, anomalies = directions.analysis(prior.anomalies)
-        # Chance correlations take this share of every state's variance, on average.
+        # Spurious correlations remove this fraction of every state's variance, on average.
         lost = self._error_share * directions.degrees_of_freedom / (len(signal) - 1)
         if self._rotates_each_stage or power >= stage.remaining:
             anomalies = rotate(anomalies, rng)
@@ -66,7 +76,7 @@ class NoLocalisation:
 
 
 class PairwiseLocalisation:
-    """With a weight (m, d) on each pair of feature and state."""
+    """Updates each state by itself, with a `taper` (m, d) that weights each feature for each state."""
 
     def __init__(self, taper: Array) -> None:
         self._taper = taper
@@ -83,15 +93,16 @@ class PairwiseLocalisation:
 
 
 def _signal_and_innovation(stage: Stage, power: float) -> tuple[Array, Array]:
-    """As `numerics/kalman.py` takes them."""
+    """The misfits' anomalies (n, m) over sqrt(n - 1), and the innovation (m,), in units of the tempered noise."""
     misfit, scale = stage.prior.of(stage.values), math.sqrt(power)
     return scale / math.sqrt(len(stage.values) - 1) * misfit.anomalies, -scale * misfit.mean
 
 
 def local_inflation(after: Array, before: Array, n: int) -> Array:
-    """The factor (d,) on the anomalies, from each state's variance after and before the update.
+    """The factor (d,) on the anomalies that makes up for the sampling error of a local update.
 
-    A local update has about two degrees of freedom for signal, and none where it did nothing.
+    `after` and `before` are each state's variance, or its sum of squares. The expected loss is tr(KH) / (n - 1) of the
+    variance, where tr(KH) is taken as 2 for a state that the update changed, and 0 for one that it left alone.
     """
     kept = after / np.maximum(before, 1e-300)
     return np.sqrt(1 + 2 * ((1 - kept) / FULL_UPDATE).clip(0, 1) / (n - 1))
@@ -108,6 +119,7 @@ def learned_taper(forecast: Ensemble, misfit: Array, slots: Array, state: Locali
     cycles = all_cycles[slots] = np.minimum(all_cycles[slots] + 1, MEMORY_CYCLES)
     correlations = unit_columns(forecast.of(misfit).root).T @ unit_columns(forecast.root)
     squares = all_squares[slots]
+    # The squares are in units of 1 / (n - 1), which is their mean between independent variables.
     squares += ((n - 1) * correlations**2 - squares) / cycles[:, None]
     all_squares[slots] = squares
 

@@ -1,4 +1,12 @@
-"""The kernel mixture of one mode: its width, its conditional in closed form, and draws from that."""
+"""The Gaussian kernel mixture of one mode: its bandwidth, its update in closed form, and draws from it.
+
+1. Put a kernel on each member. The centres are shrunk toward the mean, so that the mixture keeps the members'
+   covariance (Liu and West, 2001).
+2. Give each kernel a Kalman update, and weight it by its likelihood (Stordal et al., 2011).
+3. Draw new members, and correct them to the mixture's mean and covariance.
+
+A width is a bandwidth, as a fraction of the members' standard deviation.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,9 +21,12 @@ from ccdm_runner.numerics.kernels import ConditionedKernels, shrunken_kernels
 from ccdm_runner.numerics.moments import with_covariance
 from ccdm_runner.weights import resample, systematic
 
+# The number of widths below 1 that are tried. More find a narrower kernel that will do, but take longer.
 WIDTHS_TRIED = 8
+# The narrowest width, as a fraction of Silverman's rule. Narrower kernels blur less, but give more uneven weights.
 SHARE_OF_SILVERMAN = 0.85
-# The weights' effective sample size must be this share of the members, and this many for each state.
+# Kernels are widened until the effective sample size is this fraction of the members, and this many per state. Higher
+# values give less sampling error, but an update that is nearer to a Gaussian one.
 LEAST_SHARE = 0.25
 LEAST_PER_STATE = 3
 
@@ -27,23 +38,25 @@ class Mixture(NamedTuple):
 
     centres: Ensemble
     root: Array
-    #: The factor on the variance that gives back what sampling error took.
+    #: The factor on the variance of the draws that makes up for the loss to spurious correlations.
     inflation: float = 1.0
 
 
 def narrowest_width(n: float, d: int) -> float:
-    """A little under Silverman's rule, which is made for densities and not for their conditionals."""
+    """The smallest bandwidth: a little under Silverman's rule, which is made for densities and not for conditionals."""
     return min(1.0, SHARE_OF_SILVERMAN * (4 / (n * (d + 2))) ** (1 / (d + 4)))
 
 
 def least_size(n: float, d: int) -> float:
+    """The effective sample size that an update of n members with d states must keep."""
     return max(LEAST_SHARE * n, LEAST_PER_STATE * d)
 
 
 class Conditional(ConditionedKernels):
-    """A `prior` given its `misfit`, with the narrowest kernels that keep a sufficient effective sample size.
+    """The kernels on `prior`, conditioned on the observation, at the least width that keeps enough effective members.
 
-    Width 1 is the Kalman update, and width 0 the particle filter.
+    `misfit` (n, m) is each member's noise-free observation minus the real one, in units of the noise. Width 0 is the
+    particle filter. Width 1 is the Kalman update, which is always taken if the prior `is_gaussian`.
     """
 
     def __init__(self, prior: Ensemble, misfit: Array, is_gaussian: bool = False) -> None:
@@ -57,13 +70,13 @@ class Conditional(ConditionedKernels):
 
     def mixture(self) -> Mixture:
         centres, root = self.posterior(self._prior)
-        # Chance correlations take tr(KH) / (n - 1) of the variance, on average.
+        # Spurious correlations remove the fraction tr(KH) / (n - 1) of the variance, on average.
         inflation = 1 + self.directions.degrees_of_freedom / max(self._prior.size - 1, 1)
         return Mixture(Ensemble(centres, self.weights), root, inflation)
 
 
 def kernels_on(posterior: Ensemble) -> Mixture:
-    """Kernels on members whose weights already hold the likelihood."""
+    """The mixture of the narrowest kernels on members whose weights already include the likelihood."""
     centres, root = shrunken_kernels(posterior, narrowest_width(posterior.size, posterior.members.shape[1]))
     return Mixture(posterior.of(centres), root)
 
@@ -79,11 +92,14 @@ def equally_likely(ensemble: Ensemble, rng: Generator) -> Ensemble:
 def redraw(
     parts: Sequence[Part], masses: Array, mixture_of: Callable[[Part], Mixture], n: int, rng: Generator
 ) -> Ensemble:
-    """n members from parts with these masses. Their weights make up for the rounding of each part's count."""
+    """Draw n members from `parts`, such as modes, whose probabilities are `masses`.
+
+    Each part gets a whole number of members, and their weights correct for that rounding.
+    """
     expected = n * masses
     counts = np.bincount(systematic(expected, n, rng), minlength=len(parts))
     members = [draw(mixture_of(part), count, rng) for part, count in zip(parts, counts.tolist(), strict=True) if count]
-    # A part that may get no member at all makes up for that when it gets one.
+    # A part that expects less than one member is not always drawn. Dividing by its expected count keeps it unbiased.
     weights = (masses / np.maximum(np.where(expected < 1, expected, counts), 1e-300)).repeat(counts)
     return Ensemble(np.concatenate(members), weights / weights.sum())
 

@@ -1,4 +1,13 @@
-"""Divisive clustering: splits an ensemble at gaps and along curves, so that each part has kernels of its own shape."""
+"""Divisive clustering: splits an ensemble into modes, so that each can have its own kernel covariance.
+
+The members are first grouped by their categorical states. Each group is then cut in two, again and again, by the first
+of these rules that applies:
+
+1. Outliers hold most of the variance along the first principal axis: separate them from the rest.
+2. Two Gaussians, split along that axis, fit better than one by the Bayesian information criterion. This also cuts a
+   curved ensemble into straighter pieces.
+3. One state has a clear gap at its mean: cut there.
+"""
 
 import math
 
@@ -7,21 +16,23 @@ import numpy as np
 from ccdm_runner.arrays import Array, mean_row
 from ccdm_runner.model.domain import category_states
 
-# A cut at a gap explains this share of a state's variance. For a Gaussian it is 0.64, and for a uniform 0.75.
+# A cut counts as a gap if it explains this fraction of a state's variance. A cut at the mean explains 0.64 for a
+# Gaussian and 0.75 for a uniform, so neither is split.
 PLAIN_GAP = 0.9
-# A group smaller than this, or than two for each state, is not cut: chance alone leaves gaps in it.
+# A group with fewer members than this, or than two per state, is not cut, because chance alone leaves gaps in it.
 FEWEST = 12
-# A part that stands apart needs two members to have a spread. One that is cut from a curve needs a whole covariance.
+# The fewest members in a part. Outliers, or a part beyond a gap, need two to have a spread. Each of two fitted
+# Gaussians needs enough to estimate a full covariance.
 SMALLEST_APART = 2
 SMALLEST_CURVED_PER_STATE = 3
-# In interquartile ranges from the median: 4.7 deviations of a Gaussian.
+# An outlier is this many interquartile ranges from the median, which is 4.7 standard deviations of a Gaussian.
 OUTLIER_DISTANCE = 3.5
-# In units of the whole ensemble's variance. It keeps a flat group's determinant finite.
+# Added to the variances, in units of the whole ensemble's, so that a flat group's log determinant is finite.
 RIDGE = 1e-10
 
 
 def split_into_modes(members: Array) -> list[Array]:
-    """Groups of indices. Categories are kept apart, and a group is cut while that describes it better."""
+    """The indices of the members (n, d) in each mode."""
     centred = members - members[0]
     scale = centred.std(axis=0)
     scaled = centred[:, scale > 0] / scale[scale > 0]
@@ -37,6 +48,7 @@ def split_into_modes(members: Array) -> list[Array]:
 
 
 def _by_category(members: Array) -> list[Array]:
+    """The members' indices for each combination of categories, or one group if those would be too small on average."""
     n = len(members)
     if states := category_states(members):
         kinds = np.unique(members[:, states], axis=0, return_inverse=True)[1].ravel()
@@ -46,12 +58,12 @@ def _by_category(members: Array) -> list[Array]:
 
 
 def _cut(members: Array) -> tuple[Array, Array] | None:
-    """Along the longest axis, between a core and its outliers or into two Gaussians; or else at a gap."""
+    """The indices of the two parts by the module's three rules, or None if no rule applies."""
     n, d = members.shape
     anomalies = members - mean_row(members)
     scatter = anomalies.T @ anomalies
     along = anomalies @ np.linalg.eigh(scatter)[1][:, -1] if d > 1 else anomalies[:, 0]
-    # The axis has no sign of its own; this one keeps the result free of the variables' order.
+    # An eigenvector's sign is arbitrary. Fix it, so that the result does not depend on the order of the states.
     along = along if along[0] >= 0 else -along
     order = np.argsort(along)
     along = along[order]
@@ -59,6 +71,7 @@ def _cut(members: Array) -> tuple[Array, Array] | None:
     if total < RIDGE**2:
         return None
     sizes = np.arange(1, n)
+    # The sum of squares between the two parts, for each possible cut along the axis.
     explained = np.cumsum(along)[:-1] ** 2 * n / (sizes * (n - sizes))
     size = int(explained.argmax()) + 1
     parts = order[:size], order[size:]
@@ -72,7 +85,11 @@ def _cut(members: Array) -> tuple[Array, Array] | None:
 
 
 def _gap_in_one_state(anomalies: Array, totals: Array) -> tuple[Array, Array] | None:
-    """The longest axis may miss it, since among states that are hardly correlated that axis is arbitrary."""
+    """The members above and below the mean of the state with the clearest gap there, or None if no gap is clear.
+
+    The principal axis can miss such a gap, because its direction is arbitrary when the states are hardly correlated.
+    `totals` (d,) are the states' sums of squares.
+    """
     n = len(anomalies)
     above = anomalies > 0
     sizes = above.sum(axis=0)
@@ -84,7 +101,7 @@ def _gap_in_one_state(anomalies: Array, totals: Array) -> tuple[Array, Array] | 
 
 
 def _two_gaussians_fit_better(anomalies: Array, scatter: Array, part: Array) -> bool:
-    """By the Bayesian information criterion, with `part` and the other members as the two."""
+    """True if the Bayesian information criterion prefers a Gaussian for `part` and one for the rest to a single one."""
     n, d = anomalies.shape
     inside = anomalies[part]
     total, own = inside.sum(axis=0), inside.T @ inside

@@ -1,8 +1,12 @@
-"""Takes the sampling error out of the forecast's covariance, where the model is linear and does not change.
+"""Removes the sampling error from the forecast's covariance, if the dynamics are linear and constant in time.
 
-The process noise of n members is correlated with their states by chance, and a filter takes that for information. But a
-regression of each forecast on the analysis before it, pooled over the cycles, tends to the model's true matrix and
-noise. While every cycle agrees with that regression, the covariance that it implies replaces the members' own.
+The process noise of n members is correlated with their states by chance, and a filter mistakes that for information. A
+regression that is pooled over many cycles averages this error away:
+
+1. Regress each forecast on the analysis before it, over all cycles so far. This estimates the transition matrix and the
+   covariance of the process noise.
+2. Test whether this cycle agrees with the regression, and whether recent cycles do on average.
+3. If both do, transform the forecast's anomalies to have the covariance that the regression implies.
 """
 
 import numpy as np
@@ -20,7 +24,8 @@ from ccdm_runner.numerics.linear_dynamics import (
 )
 from ccdm_runner.numerics.moments import with_covariance
 
-# After this many cycles in a row that disagree, the model is another one, and the regression starts again.
+# After more than this many disagreeing cycles in a row, the dynamics are taken to have changed, and the regression
+# starts again. A higher value survives longer disturbances, but is slower to learn new dynamics.
 PATIENCE = 5
 # A matrix that drifts with the state, such as one with an unknown coefficient, departs too little to fail any one
 # cycle's test. So the departures are also averaged, with this weight on the past, over about ten cycles.
@@ -28,18 +33,23 @@ FORGETTING = 0.9
 
 
 def remember_analysis(members: Array, state: AdaptiveMemory) -> None:
+    """Keep the analysis for the next cycle's regression, if an ensemble of this shape can be pooled."""
     if can_be_pooled(*members.shape):
         state.last_analysis = members
 
 
 def holds(state: AdaptiveMemory) -> bool:
-    """Whether the last cycle agreed with the regression, and can be followed by another."""
+    """True if recent cycles agreed with the regression, and the last analysis was kept so that it can continue."""
     cycles, disagreements, departure = state.pooling_tests
     return state.last_analysis is not None and cycles > 1 and not disagreements and departure <= AVERAGE_LIMIT
 
 
 class PooledRegression:
-    """Takes the last analysis out of the state, since it belongs to this cycle's forecast alone."""
+    """Gives access to the pooled forecast of one cycle.
+
+    The constructor removes the last analysis from the filter's memory, so that it can never be paired with a later
+    cycle's forecast.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context, self._analysis = context, context.state.last_analysis
@@ -53,7 +63,11 @@ class PooledRegression:
 
 
 def pooled_forecast(forecast: Ensemble, analysis: Ensemble, state: AdaptiveMemory) -> Ensemble | None:
-    """The `forecast` of the `analysis`, with the pooled covariance. None if it disagrees with the earlier ones."""
+    """Add this cycle to the regression, and return `forecast` with the pooled covariance.
+
+    `analysis` holds the members from which the forecast started. The result is None in the regression's first cycle,
+    and if this cycle or the recent average disagrees with the regression.
+    """
     (n, d), (cycles, disagreements, departure) = forecast.members.shape, state.pooling_tests
     this_cycle = triangular_root(np.concatenate([analysis.anomalies.T, forecast.anomalies.T]).T)
     earlier = state.pooled_root if cycles else None

@@ -1,7 +1,10 @@
-"""Keeps the prior of a state that the data say nothing about.
+"""Keeps the prior of a state that the data say nothing about, by a sequential Bayes factor test.
 
-Chance correlations move such a state a little in every cycle, and it ends up anywhere. So each state has running odds
-that the observations depend on it, updated by a Bayes factor, and its distribution changes only as far as they allow.
+Spurious correlations move such a state a little in every cycle, so that it drifts at random. To prevent that:
+
+1. Keep, for each state, the log odds that it is relevant, which means that the observations depend on it.
+2. In each cycle, add the log Bayes factor of the state's correlations with how well each member fits the observation.
+3. If the odds are low, move the state back toward its forecast distribution, by the probability that it is irrelevant.
 """
 
 import math
@@ -14,26 +17,27 @@ from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.numerics.correlation import unit_columns
 from ccdm_runner.numerics.ensemble import Ensemble
 
-# Most states of a model matter to its data.
+# The prior log odds. They favour relevance, because most states of a model do affect its data.
 FIRST_LOG_ODDS = 3.0
 # The odds have a floor, since a dependence may appear in any cycle. Chance all but never takes them to `PROVEN`, so a
 # state that gets there is not tested again.
 LEAST_LOG_ODDS, PROVEN = -8.0, 12.0
 # A log Bayes factor of this size is decisive.
 DECISIVE = 4.0
-# The alternatives to no dependence: the variance of a correlation in units of chance, less 1.
+# The alternative hypotheses, from a weak dependence to a strong one. Under each, a sample correlation has 1 + strength
+# times the variance that it has under independence.
 STRENGTHS = np.array([1.0, 4.0, 30.0, 1000.0])
-# With more pairs of state and feature than this, the test is left to the localisation.
+# With more correlations to compute than this, all states count as relevant, and only localisation guards them.
 MOST_PAIRS = 1_000_000
 
 
 def likely_relevant(context: Context) -> Array:
-    """Which states (d,) have shown more sign of a dependence than of none."""
+    """A mask (d,) of the states whose odds of relevance are no lower than at the start."""
     return _log_odds(context.state, context.forecast.members.shape[1]) >= FIRST_LOG_ODDS
 
 
 def update_odds(context: Context) -> bool:
-    """By the states' correlations with this row's features. False if every state was proven relevant already."""
+    """Update the odds with this row. Returns False, and does nothing, if every state was already proven relevant."""
     forecast, state = context.forecast, context.state
     log_odds = _log_odds(state, forecast.members.shape[1])
     if not len(open_states := np.flatnonzero(log_odds < PROVEN)):
@@ -43,13 +47,13 @@ def update_odds(context: Context) -> bool:
         log_odds[open_states] = PROVEN
         return True
     anomalies = forecast.anomalies[:, open_states]
-    # A state may set an observation's size and not its sign.
+    # Test the absolute anomalies too, since the fit may depend on a state's magnitude and not on its sign.
     own, theirs = (unit_columns(forecast.of(x).root) for x in (np.hstack([anomalies, np.abs(anomalies)]), features))
     squares = np.minimum((theirs.T @ own) ** 2, 1 - 1e-12).reshape(-1, len(open_states))
-    # Likelihood-ratio statistics, which are chi-squared with one degree of freedom by chance.
+    # Likelihood-ratio statistics, which are chi-squared with one degree of freedom under independence.
     statistics = np.minimum(-max(forecast.size - 2.5, 0) * np.log1p(-squares), 200.0)
     factors = np.exp(statistics[..., None] * STRENGTHS / (2 + 2 * STRENGTHS)) / np.sqrt(1 + STRENGTHS)
-    # The dependence may be of any strength, and in any of the pairs.
+    # Average the Bayes factors, since the dependence may have any of the strengths, and be in any of the correlations.
     log_factors = np.log(factors.mean(axis=(0, 2)))
     weak = log_factors < DECISIVE
     if _jointly_significant(statistics[:, weak]):
@@ -62,12 +66,14 @@ def update_odds(context: Context) -> bool:
 def with_irrelevant_kept(
     forecast: Ensemble, posterior: Ensemble, state: AdaptiveMemory, is_exact: bool
 ) -> Ensemble | None:
-    """The posterior, with each state moved back to its forecast's distribution by the chance that it is irrelevant.
+    """The posterior, with each doubtful state moved back toward its forecast distribution. None if no state is moved.
 
-    None if no state is moved, as none is where the update `is_exact`.
+    A state moves by the probability that it is irrelevant. `is_exact` means that the update had no spurious
+    correlations, so nothing is moved and only the running moments are recorded.
     """
     log_odds, moments = _log_odds(state, forecast.members.shape[1]), _moments(forecast)
-    # A constant that was never relevant also gets back what chance took from it in earlier cycles.
+    # A state is constant if the forecast left its mean and spread unchanged. If it has never seemed relevant either, it
+    # returns to the moments that it had before any update, which also undoes the drift of earlier cycles.
     last, without_data = state.last_moments, state.moments_without_data
     is_constant = (np.abs(moments - (np.nan if last is None else last)) <= 1e-9 * moments[1]).all(axis=0)
     state.moments_without_data = np.where(is_constant, moments if without_data is None else without_data, moments)
@@ -92,7 +98,10 @@ def _log_odds(state: AdaptiveMemory, d: int) -> Array:
 
 
 def _features(context: Context) -> Array:
-    """What the update saw of each member: its misfit, if it used that, and the rank of its likelihood."""
+    """The columns (n, q) with which the states are correlated: the misfits, if used, and the likelihood's rank.
+
+    A member's misfit is its noise-free observation minus the real one, in units of the noise.
+    """
     misfit = context.used_misfit
     fit = context.likelihood.forecast_log_likelihood() if misfit is None else -np.einsum("ij,ij->i", misfit, misfit)
     ranks = np.searchsorted(np.sort(fit), fit)[:, None].astype(float)
@@ -100,9 +109,9 @@ def _features(context: Context) -> Array:
 
 
 def _jointly_significant(statistics: Array) -> bool:
-    """Whether states that each show too little, like the many terms of one sum, show a dependence together."""
+    """True if states that are each too weakly correlated, like the many terms of one sum, are significant together."""
     pairs, states = statistics.shape
-    # Capped at 4, a statistic has a mean of 0.92 and a deviation of 1.12 by chance.
+    # A chi-squared statistic that is capped at 4 has a mean of 0.92 and a standard deviation of 1.12.
     deviations = (np.minimum(statistics, 4).sum(axis=1) - 0.92 * states) / (1.12 * math.sqrt(max(states, 1)))
     return bool(deviations.max() > math.sqrt(6 + 2 * math.log(pairs)))
 
@@ -112,7 +121,10 @@ def _moments(ensemble: Ensemble) -> Array:
 
 
 def _quantiles(values: Ensemble, target: Ensemble) -> Array:
-    """The target's standardised quantiles (n,) in the order of the values, so that correlations can still build up."""
+    """The standardised quantiles (n,) of `target`, arranged to have the same ranks as `values`.
+
+    Keeping the ranks lets a real correlation with other states build up over the cycles.
+    """
     order, target_order = np.argsort(values.members), np.argsort(target.members)
     levels = np.cumsum(values.weights[order]) - values.weights[order] / 2
     found = np.searchsorted(np.cumsum(target.weights[target_order]), levels).clip(max=len(levels) - 1)

@@ -1,4 +1,7 @@
-"""Puts back what no update may change: irrelevant states, conserved totals and whole numbers."""
+"""Restores what no update should change: states that the data do not depend on, conserved totals, and integers.
+
+A conserved total is a weighted sum of the states that is the same in all members, such as a total mass.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,10 +19,11 @@ from ccdm_runner.numerics.ensemble import Ensemble
 
 
 def repaired(analysis: Analysis, route: str, context: Context) -> Ensemble:
+    """The posterior after these repairs. After a Kalman route, it is also kept for the regression in `pooling.py`."""
     posterior, is_linear = analysis.posterior, analysis.is_linear
-    # A field's taper already tells which of its variables the observations depend on.
+    # The taper of `field_kalman` already shows which variables the observations depend on, so it needs no other test.
     if route != "field_kalman" and context.observation.can_move_members and relevance.update_odds(context):
-        # A pooled covariance has next to no chance correlations, and shows a dependence that one cycle cannot.
+        # A pooled covariance has almost no spurious correlations, and can show a dependence too weak for one cycle.
         is_exact = route == "pooled_kalman" and is_linear
         if kept := relevance.with_irrelevant_kept(context.forecast, posterior, context.state, is_exact):
             posterior, is_linear = kept, False
@@ -31,7 +35,10 @@ def repaired(analysis: Analysis, route: str, context: Context) -> Ensemble:
 
 
 def with_invariants(posterior: Ensemble, prior: Ensemble, is_linear: bool, context: Context) -> Ensemble:
-    """With the totals and whole numbers that all the prior's members have. `is_linear` is as in `Analysis`."""
+    """The posterior, with the conserved totals and the integer states of the prior restored.
+
+    `is_linear` says that the new members are linear combinations of the old, which preserves the totals by itself.
+    """
     domain = context.observation.domain.with_whole_states_of(prior.members)
     if is_linear and domain.bounds is None and not len(domain.integers):
         return posterior
@@ -39,15 +46,16 @@ def with_invariants(posterior: Ensemble, prior: Ensemble, is_linear: bool, conte
 
 
 def _likely_totals(context: Context) -> Iterator[Array]:
-    """Those of the model's start, which are looked for only if they are asked for."""
+    """Yield the totals that the model's initial states conserve. As a generator, it searches only when asked."""
     observation, d = context.observation, context.forecast.members.shape[1]
     yield observation.once("totals at the start", lambda: _totals_at_start(observation.model, d))
 
 
 def _totals_at_start(model: Model, d: int) -> Array:
-    # Other models would have to make 2d objects, or runs.
+    """The coefficients (d, k) of the k totals that are equal in 2d draws of `initial`, with k = 0 if none are found."""
+    # For a model without `step`, drawing 2d more members would mean creating that many objects or external runs.
     if d <= MOST_SEARCHED_STATES and restarts(model):
-        # A start may be a stored ensemble, which has no more members to give.
+        # `initial` may return a stored ensemble, and fail when it is asked for more members.
         with contextlib.suppress(InputError, ModelError):
             drawn = call("initial", model.initial, 2 * d, generator(0, Stream.TRIAL))
             return conserved_totals(as_rows("initial", drawn, 2 * d, d))

@@ -1,4 +1,14 @@
-"""Chooses, in each cycle, the simplest update that is right for the forecast and the observation at hand."""
+"""Chooses the route of each cycle: the simplest update whose assumptions hold.
+
+The first of these that applies is taken:
+
+1. Simulating earlier intervals again, if the budget allows it and a trial has shown that it helps.
+2. A Kalman update, if the problem looks linear and Gaussian, or the members are too few to show otherwise.
+3. Importance weights, if they leave a large effective sample size, or if the members cannot be moved.
+4. A regularised particle filter, if the noise is not Gaussian and there are enough members to fit kernels.
+5. A Kalman update after all, if the members are so few that they need localisation.
+6. A Gaussian mixture filter.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,7 +35,7 @@ class Route(NamedTuple):
 
 
 def choose(context: Context, widening: Widening, budget: Budget | None) -> Route:
-    """`budget` is there if earlier intervals may be simulated again."""
+    """The route for this cycle. `budget` is None unless earlier intervals may be simulated again."""
     forecast, likelihood = context.forecast, context.likelihood
     n, d = forecast.members.shape
     importance.measure_process_noise(context)
@@ -40,7 +50,7 @@ def choose(context: Context, widening: Widening, budget: Budget | None) -> Route
         return _kalman_route(context, widening, regression)
 
     weighted = reweighted(forecast.weights, likelihood.forecast_log_likelihood())
-    # Weights cannot move members, so a filter that has fallen behind does not rely on them.
+    # A forecast that needs widening has fallen behind the data, and weights cannot move its members toward them.
     if not can_move or (widening.factor is None and importance.suffices(context, weighted)):
         return Route("weights", partial(importance.by_weights, context, weighted))
     if likelihood.gaussian_form() is None and kernels.can_be_fitted(n, d, weighted.size):
@@ -51,6 +61,7 @@ def choose(context: Context, widening: Widening, budget: Budget | None) -> Route
 
 
 def _kalman_route(context: Context, widening: Widening, regression: pooling.PooledRegression) -> Route:
+    """The Kalman update with a pooled covariance if there is one, and otherwise with the localisation that it needs."""
     n, d = context.forecast.members.shape
     if pooled := regression.pooled_forecast():
         return Route("pooled_kalman", partial(by_kalman, context, widening, pooled))

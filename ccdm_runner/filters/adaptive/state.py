@@ -1,4 +1,7 @@
-"""What `adaptive` carries from one cycle to the next. The keys are those of released checkpoints."""
+"""What `adaptive` carries from one cycle to the next.
+
+The string keys are stored in checkpoints, so they must not change, even where they differ from the attributes' names.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,47 +10,59 @@ from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 
 
 class InnovationSums(NamedTuple):
-    """Running sums over the squared standardised innovations."""
+    """Exponentially weighted sums that show whether the innovations are larger than the forecast predicts."""
 
-    #: Of their excess over 1, and that sum's variance by chance.
+    #: The sum of the squared standardised innovations minus 1, and its variance if the forecast is well calibrated.
     excess: float = 0.0
     variance: float = 0.0
-    #: Of the forecast's share of their variance, which is what widening can change.
+    #: The sum of the fractions of the innovations' variances that come from the forecast, which widening can change.
     sensitivity: float = 0.0
 
 
 class PoolingTests(NamedTuple):
-    #: The cycles in the pooled regression, and those since that have disagreed with it.
+    """How well recent cycles agree with the regression of forecasts on analyses that `pooling.py` keeps."""
+
+    #: The number of cycles in the regression, and the number in a row since then that have disagreed with it.
     cycles: float = 0.0
     disagreements: float = 0.0
-    #: The running mean of their departures from it, in standard deviations of chance.
+    #: The running mean of the z-score by which a cycle departs from the regression.
     departure: float = 0.0
 
 
 class ResimulationTests(NamedTuple):
-    """The last trial's findings, and the updates between trials and since the last."""
+    """The result of the last trial of whether simulating again helps, and the timing of the next trial."""
 
     is_beneficial: float = 0.0
     noise_is_additive: float = 0.0
+    # The number of updates to wait between trials, and the number since the last trial.
     wait: float = 0.0
     waited: float = 0.0
 
 
 class LinearityTests(NamedTuple):
-    #: The cycles in a row in which the observation was linear enough, and the widest forecast that this vouches for.
+    """Recent tests of whether the observation operator is linear enough for a Kalman update in one stage."""
+
+    #: The number of cycles in a row that passed, and the largest variance of the misfits at which a test may be
+    #: skipped.
     passed: float = 0.0
     widest: float = 0.0
 
 
 class LocalisationState(Record):
-    """Each earlier time that is updated has one of its own, under a prefix."""
+    """The running statistics from which tapers are learned. Each earlier time that is updated has its own key prefix.
 
-    #: For each feature: its cycles so far, and its mean squared correlation with each state.
+    A feature is an observed component, or the size of its noise. A field is a model that is localised by distance.
+    """
+
+    #: For each feature: the number of cycles averaged, and its mean squared correlation with each state.
     pair_cycles = stored_array("pair_cycles")
     pair_squares = stored_array("pair_squares")
-    #: For a field: the same by distance, the variable that each feature observes, and `InnovationSums` for each state.
+    #: For a field: the number of pairs of feature and state in each bin of distance, and their mean squared
+    #: correlation.
     ring_squares = stored_array("ring_squares")
+    # For a field: each feature's running sum of squared correlations with the nearest state of each variable.
     nearest_squares = stored_array("nearest_squares")
+    # For a field: the three `InnovationSums` of each state, as an array (3, d).
     local_innovations = stored_array("local_evidence")
 
 
@@ -58,7 +73,8 @@ class AdaptiveMemory(Record):
     lag_evidence = stored_array("lag_evidence")
     widened_share = Stored("widened_share", 0.0)
 
-    # gaussianity.py: the evidence against a Gaussian, for the states, their misfits and an earlier time's states.
+    # gaussianity.py: the cumulative sums of evidence against a Gaussian, for the forecast's states, for their misfits
+    # to the observation, and for the states at an earlier time.
     departure_of_states = Stored("departure_states", 0.0)
     departure_of_misfit = Stored("departure_misfit", 0.0)
     departure_of_earlier = Stored("departure_earlier", 0.0)
@@ -68,7 +84,7 @@ class AdaptiveMemory(Record):
     pooled_root = stored_array("pooled_root")
     pooling_tests = Stored("pooled_tests", PoolingTests())
 
-    # importance.py: the members whose neighbour is their copy, and the process noise's share of the variance.
+    # importance.py: each i for which members i and i + 1 are copies, and the process noise's share of the variance.
     copies = stored_array("copies")
     noise_share = Stored("noise_share", math.nan)
 
