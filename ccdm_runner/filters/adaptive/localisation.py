@@ -38,7 +38,7 @@ def needs_localisation(n: int, d: int, m: int) -> bool:
 
 
 def is_field(n: int, d: int) -> bool:
-    """True if there are enough states to localise by distance. Otherwise a taper is learned for each pair."""
+    """True if the states outnumber the members, so that coordinates, if there are any, are used to localise."""
     return d > n
 
 

@@ -12,7 +12,7 @@ from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 class InnovationSums(NamedTuple):
     """Exponentially weighted sums that show whether the innovations are larger than the forecast predicts."""
 
-    #: The sum of the squared standardised innovations minus 1, and its variance if the forecast is well calibrated.
+    #: The summed excess of the squared standardised innovations over 1, and that sum's variance due to chance.
     excess: float = 0.0
     variance: float = 0.0
     #: The sum of the fractions of the innovations' variances that come from the forecast, which widening can change.
@@ -34,7 +34,7 @@ class ResimulationTests(NamedTuple):
 
     is_beneficial: float = 0.0
     noise_is_additive: float = 0.0
-    # The number of updates to wait between trials, and the number since the last trial.
+    #: The number of updates to wait between trials, and the number since the last trial.
     wait: float = 0.0
     waited: float = 0.0
 
@@ -42,8 +42,7 @@ class ResimulationTests(NamedTuple):
 class LinearityTests(NamedTuple):
     """Recent tests of whether the observation operator is linear enough for a Kalman update in one stage."""
 
-    #: The number of cycles in a row that passed, and the largest variance of the misfits at which a test may be
-    #: skipped.
+    #: The number of cycles in a row that passed, and the largest predicted variance at which a test may be skipped.
     passed: float = 0.0
     widest: float = 0.0
 
@@ -57,12 +56,11 @@ class LocalisationState(Record):
     #: For each feature: the number of cycles averaged, and its mean squared correlation with each state.
     pair_cycles = stored_array("pair_cycles")
     pair_squares = stored_array("pair_squares")
-    #: For a field: the number of pairs of feature and state in each bin of distance, and their mean squared
-    #: correlation.
+    #: For a field: the number of feature-state pairs in each bin of distance, and their mean squared correlation.
     ring_squares = stored_array("ring_squares")
-    # For a field: each feature's running sum of squared correlations with the nearest state of each variable.
+    #: For a field: each feature's running sum of squared correlations with the nearest state of each variable.
     nearest_squares = stored_array("nearest_squares")
-    # For a field: the three `InnovationSums` of each state, as an array (3, d).
+    #: For a field: the three `InnovationSums` of each state, as an array (3, d).
     local_innovations = stored_array("local_evidence")
 
 

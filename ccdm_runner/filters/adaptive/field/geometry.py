@@ -1,4 +1,13 @@
-"""What a model's coordinates say: which states and observations are how far apart, and which variable each is."""
+"""Finds, from a model's coordinates, which observations are near which states.
+
+The terms used here are:
+
+- Variable: one physical quantity over the grid. The k-th state at each place is taken to belong to variable k.
+- Placeless: having NaN for coordinates, as a global parameter does.
+- Feature: an observed value that the update uses. Its slot is j for component j, or p + j for the size of its noise.
+- Kind: a group of features that share a taper, such as those that observe one variable.
+- Ring: a bin of the distance between a state and a feature.
+"""
 
 import math
 from functools import cached_property
@@ -10,27 +19,29 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.model.coordinates import Coordinates
 from ccdm_runner.numerics.neighbours import Neighbourhoods, Pairs, Places
 
-# Distances are binned into rings, each a fifth wider than the last. The first seven steps of a grid have one each.
+# Each ring reaches about a fifth further than the last, so the first seven steps of a grid have one ring each. Finer
+# rings would resolve the taper better, but leave fewer pairs in each to estimate it.
 RINGS_PER_DOUBLING = 4
 RINGS = 96
-# The innermost ring, in steps of the grid. It is not a power of 2, so that no whole step lies on the edge of a ring.
+# The radius of the innermost ring, in grid steps. It is not a power of 2, so no whole step lies on a ring's edge.
 INNERMOST = 0.068
 # Variables at one place beyond this many are pooled with the last.
 MOST_VARIABLES = 64
-# Correlations are measured on about this many states, and on at least so many of each variable.
+# Correlations are measured on a sample of about this many states, and at least this many of each variable. A larger
+# sample gives a steadier taper, but takes longer in every cycle.
 SAMPLED_STATES, FEWEST_SAMPLED = 1000, 100
-# A kind of observation that would meet fewer of the sampled states than this gets a sample of its own around it.
+# If fewer features of a kind than this are expected to lie at sampled states, more states are sampled around them.
 FEWEST_MET = 20
 # The search ends where a state has this many observations on average, which keeps the cost in proportion to d.
 MOST_NEIGHBOURS = 256
 
 
 class Geometry:
-    """The part that holds for a whole run."""
+    """The part of the geometry that is fixed for a whole run."""
 
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
-        #: (d,): which of the states at its place each one is. Those with no place are variables of their own.
+        #: (d,): the variable of each state. Each placeless state is a variable of its own, numbered after the others.
         self.variables = _order_at_place(coordinates.states).clip(max=MOST_VARIABLES - 1)
         self.placeless = np.isnan(coordinates.states[:, 0])
         self.placed_variables = int(self.variables[~self.placeless].max(initial=0)) + 1
@@ -38,9 +49,9 @@ class Geometry:
         self.variable_count = int(self.variables.max()) + 1
         is_placeless = np.isnan(coordinates.observed[:, 0])
         order = (np.cumsum(is_placeless) - 1).clip(max=MOST_VARIABLES - 1)
-        #: (p,): -1, but for an observed component with no place, which has a number after those of the variables.
+        #: (p,): a number for each placeless observed component, after those of the placed variables; -1 for the rest.
         self.placeless_kinds = np.where(is_placeless, self.placed_variables + order, -1)
-        #: Each variable, and each such component, has a kind of feature for its value and one for its noise's size.
+        #: Each placed variable and each placeless component has two kinds of feature: its value and its noise's size.
         self.kind_count = 2 * max(self.placed_variables, int(self.placeless_kinds.max()) + 1)
         #: The indices of the states on which correlations are measured.
         self.sample = _sample(self.variables)
@@ -56,7 +67,7 @@ class Geometry:
         return math.inf if ring >= RINGS - 1 else self._innermost * 2 ** (ring / RINGS_PER_DOUBLING)
 
     def of_row(self, slots: Array, n: int) -> "RowGeometry":
-        """For the features in these `slots`. It is kept for as long as they stay the same."""
+        """The geometry of the features in `slots`, for n members. It is reused until either changes."""
         if self._last is None or not np.array_equal(self._last.slots, slots) or self._last.n != n:
             self._last = RowGeometry(self, slots, n)
         return self._last
@@ -67,7 +78,7 @@ class Geometry:
         return self._nearest(np.nan_to_num(self.coordinates.observed))
 
     def sample_around(self, centres: Array) -> Array:
-        """States at the places `centres`, and at each scale of distance from them."""
+        """The indices of the states nearest to `centres`, and to random points at every scale of distance from them."""
         rng, tree = np.random.default_rng(0), self._trees[0][1]
         count = max(SAMPLED_STATES // self.placed_variables, FEWEST_SAMPLED)
         doublings = math.log2(1 + np.linalg.norm(tree.maxes - tree.mins) / self._step)
@@ -81,12 +92,13 @@ class Geometry:
 
     @cached_property
     def _trees(self) -> list[tuple[Array, Any]]:
-        """The states of each variable that has places, and their tree."""
+        """For each placed variable, the indices of its states and a k-d tree of their places."""
         states, _, periods = self.coordinates
         indices = (np.flatnonzero(self.variables == variable) for variable in range(self.placed_variables))
         return [(own, Places(states[own], periods).tree) for own in indices]
 
     def _grid_step(self) -> float:
+        """The median distance between neighbouring states, or between observations if the states share one place."""
         states, observed, periods = self.coordinates
         for places in states[self.variables == 0], np.unique(observed[:SAMPLED_STATES], axis=0):
             tree = Places(places, periods).tree
@@ -96,7 +108,7 @@ class Geometry:
 
 
 class RowGeometry:
-    """The part that depends on which features are present. The values of its pairs are their rings."""
+    """The part of the geometry that depends on which features a row has. In its `Pairs`, `values` are the rings."""
 
     def __init__(self, geometry: Geometry, slots: Array, n: int) -> None:
         self._geometry, self.slots, self.n = geometry, slots, n
@@ -104,14 +116,14 @@ class RowGeometry:
         #: The observed component (m,) that each feature comes from.
         self.components = slots % len(observed)
         self.features = Places(observed[self.components], periods)
-        # More members can make use of more observations, and so can states that are far fewer than those.
+        # Allow more neighbours if there are many members to use them, or if observations far outnumber the states.
         most = max(MOST_NEIGHBOURS, 2 * n, 16 * len(slots) // len(states))
         self.last_ring = self._last_ring(Places(states[geometry.sample], periods), most)
         self._neighbourhoods: Neighbourhoods | None = None
         self._sampled: tuple[Array, Array, Pairs] | None = None
 
     def sampled(self, kinds: Array) -> tuple[Array, Pairs]:
-        """The states on which to measure the correlations of features of these `kinds` (m,), and their pairs."""
+        """The states on which to measure correlations, and their pairs with nearby features. `kinds` has shape (m,)."""
         geometry, (states, observed, _) = self._geometry, self._geometry.coordinates
         rare = self._rare(kinds)
         if self._sampled is None or not np.array_equal(self._sampled[0], rare):
@@ -123,7 +135,7 @@ class RowGeometry:
         return self._sampled[1:]
 
     def _rare(self, kinds: Array) -> Array:
-        """Some features of each kind that the usual sample seldom comes near, like a few stations on a large grid."""
+        """Indices of some features of each kind that the usual sample seldom meets, like a few stations on a grid."""
         share, placed = len(self._geometry.sample) / len(self._geometry.variables), self.features.placed
         counts = np.bincount(kinds[placed])
         rare = np.flatnonzero((counts > 0) & (counts * share < FEWEST_MET) & (share < 1))
@@ -131,7 +143,7 @@ class RowGeometry:
         return np.concatenate([placed[:0], *chosen])
 
     def up_to(self, ring: int) -> Neighbourhoods:
-        """The pairs of all states, out to this ring or a little further, so that they need not be found each cycle."""
+        """Every state's features out to at least `ring`. The search goes a little further, so later cycles reuse it."""
         geometry, kept = self._geometry, self._neighbourhoods
         if kept is None or not geometry.outer_edge(ring) < kept.reach <= geometry.outer_edge(ring + RINGS_PER_DOUBLING):
             reach = geometry.outer_edge(ring + 1)
@@ -140,6 +152,7 @@ class RowGeometry:
         return kept
 
     def _last_ring(self, sampled: Places, most: int) -> int:
+        """The outermost ring to search, chosen so that the `sampled` states have about `most` features within it."""
         tree = self.features.tree
         if tree.n <= most or not sampled.tree.n:
             return RINGS - 1
@@ -164,7 +177,10 @@ def _order_at_place(places: Array) -> Array:
 
 
 def _sample(variables: Array) -> Array:
-    """At random, since a regular choice could fall in step with the grid, but the same in every run."""
+    """The sorted indices of some states of each variable.
+
+    They are random, since a regular choice could line up with the grid. The seed is fixed, so every run has the same.
+    """
     rng, kinds = np.random.default_rng(0), np.unique(variables)
     count = max(SAMPLED_STATES // len(kinds), FEWEST_SAMPLED)
     return np.sort(np.concatenate([rng.permutation(np.flatnonzero(variables == kind))[:count] for kind in kinds]))

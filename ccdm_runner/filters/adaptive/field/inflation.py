@@ -1,7 +1,12 @@
-"""Widens a field's ensemble where the innovations nearby have been too large.
+"""Local adaptive inflation: widens each state of a field if the innovations near it have been too large.
 
-A large field loses track in one patch while the rest is sound, which no average over the field would show. So each
-state keeps `InnovationSums` of its own, over its local observations.
+A large field can lose track in one patch while the rest is sound, which an average over the field would not show. So
+the rule of `adaptive/inflation.py` is applied to each state by itself:
+
+1. Sum the excess over 1 of the squared standardised innovations nearby, weighted by the taper, over recent cycles.
+2. Subtract what chance can explain.
+3. Divide by the sensitivity, which is the summed fraction of those innovations' variance that the forecast causes. The
+   factor on the state's variance grows with this ratio.
 """
 
 import numpy as np
@@ -21,7 +26,10 @@ def variance_factors(
     neighbourhoods: Neighbourhoods,
     state: LocalisationState,
 ) -> Array:
-    """The factor (d,) on each state's variance, from the features' innovations and variances (m,)."""
+    """The factor (d,) on each state's variance. Also adds this row to the running sums in `state`.
+
+    `innovation` and `spread` (m,) are the innovations and their forecast variances, in units of the noise.
+    """
     excess, sensitivity = inflation.excess_and_sensitivity(innovation, spread)
     factors = np.empty(len(taper.variables))
     if (evidence := state.local_innovations) is None:
@@ -34,7 +42,8 @@ def variance_factors(
         evidence[:, block] += sums[:3]
         total, variance, sensitivities = evidence[:, block]
         local = inflation.variance_factor(inflation.beyond_chance(total, variance), sensitivities)
-        # Only what the observations explain of a state is widened, since nothing would narrow the rest again.
+        # Widen only the fraction of a state's variance that the observations explain, since no update would narrow the
+        # rest again.
         factors[block] = 1 + (local - 1) * np.minimum(sums[3], 1)
 
     neighbourhoods.for_each_block(add_block)
@@ -53,7 +62,7 @@ def _add_up(
     columns: Array,
     rings: Array,
 ) -> None:
-    """Fill in each state's excess, that excess's variance, its sensitivity, and the share of it that is explained."""
+    """Fill `sums` (4, states) with the excess, its variance, the sensitivity and the explained fraction of variance."""
     for state in range(len(variables)):
         total = variance = sensitivities = share = 0.0
         variable = variables[state]

@@ -1,4 +1,12 @@
-"""One Kalman step of a field, a block of states at a time (the LETKF of Hunt, Kostelich and Szunyogh, 2007)."""
+"""The LETKF (Hunt, Kostelich and Szunyogh, 2007) with a learned taper, run on one block of states at a time.
+
+1. Learn the taper from the members' correlations, and shorten it if the members are too few for its radius.
+2. Find each state's widening from the innovations near it.
+3. In each tempering stage, update each state from nearby observations, whose precisions are reduced by the taper.
+4. In the last stage, rotate the anomalies at random, and inflate them to make up for sampling error.
+
+A member's misfit is its noise-free observation minus the real one, in units of the noise. Its columns are features.
+"""
 
 import math
 
@@ -21,7 +29,7 @@ from ccdm_runner.numerics.kalman import independent_log_density, rotation_for
 from ccdm_runner.numerics.neighbours import Pairs
 from ccdm_runner.numerics.sparse_kalman import sparse_analysis
 
-# The update is solved to this share of the sampling error of a mean.
+# The solver's tolerance, as a fraction of the sampling error of a mean, 1 / sqrt(n). Lower is more exact, but slower.
 TOLERANCE = 0.02
 
 
@@ -36,7 +44,11 @@ def by_field_kalman(context: Context, widening: Widening) -> Analysis:
 
 
 class FieldLocalisation:
-    """Making one learns from the equally likely `members` and their `misfit`, which its first stage must be given."""
+    """The localiser for one cycle of a model with coordinates.
+
+    The constructor learns the taper and the widening from the equally weighted `members` and their `misfit`, and
+    updates the running statistics in `state`. The first stage reuses that misfit, so it must be given the same members.
+    """
 
     def __init__(
         self, members: Array, misfit: Array, widening: Widening, context: Context, state: LocalisationState
@@ -50,7 +62,7 @@ class FieldLocalisation:
         taper = learned_distance_taper(members, signals, self._geometry, row, state)
         self._taper = within_rank(taper, signals, spread, self._geometry, row)
         self._neighbourhoods = row.up_to(self._taper.last_ring)
-        #: (d,), on each state's variance.
+        #: (d,): the factor by which each state's variance is widened.
         self._factors = np.ones(d)
         if widening.is_allowed:
             self._factors = variance_factors(innovation, spread, self._taper, self._neighbourhoods, state)
@@ -69,13 +81,14 @@ class FieldLocalisation:
         tolerance = TOLERANCE / math.sqrt(len(members))
 
         def analyse(block: slice, pairs: Pairs) -> None:
-            # Measured from a member, so that a constant stays exactly what it is.
+            # Subtract one member before the mean, so that rounding cannot change a state that is the same in all.
             anomalies = members[:, block] - members[0, block]
             anomalies -= (offset := mean_row(anomalies))
             factors = self._factors[block] if is_first else np.ones(len(offset))
             if is_first:
                 self._first_squares[block] = factors * sums_of_squares(anomalies)
-            # Widening a state and its observations alike is the same as trusting those more.
+            # Widening a state and its predicted observations by one factor gives the same gain as multiplying the
+            # observations' precision by it. So the anomalies themselves are widened only after the update.
             precisions = self._precisions(block, pairs, power * factors, len(members))
             changes, anomalies = sparse_analysis(anomalies, signals, innovation, precisions, tolerance)
             widening = np.sqrt(factors)
@@ -86,16 +99,18 @@ class FieldLocalisation:
             posterior[:, block] = (members[0, block] + offset + changes) + widening * anomalies
 
         self._neighbourhoods.for_each_block(analyse)
-        # The first stage's members are not widened yet, so it scores the whole row. The features count as independent.
+        # Only the first stage sees the unwidened forecast, so it gives the log density of the whole row, and later
+        # stages add nothing. The features are treated as independent.
         return posterior, independent_log_density(innovation, spread) if is_first else 0.0
 
     def _precisions(self, block: slice, pairs: Pairs, factors: Array, n: int) -> Pairs:
-        """The factor on each pair's precision, times its state's of `factors`."""
+        """The pairs of state and feature in `block`, with their tapered precisions times the states' `factors`."""
         taper, spread = self._taper, self._first_parts[2]
         precisions, variables = taper.precisions(block, pairs, spread, factors).values, taper.variables[block]
         for state in np.flatnonzero(self._geometry.placeless[block]):
-            # A state with no place is paired with every observation, which together would leave it no spread at all.
-            # So they may narrow a direction that is chance only by the square of their weight.
+            # A state with no coordinates is paired with every observation, and their spurious correlations together
+            # would remove all its spread. So cap their total information per ensemble direction at the square of the
+            # state's largest taper weight.
             own = slice(pairs.starts[state], pairs.starts[state + 1])
             allowed = taper.weights[:, variables[state]].max() ** 2 * (n - 1) * factors[state]
             precisions[own] *= min(1.0, allowed / max(precisions[own] @ spread[pairs.columns[own]], 1e-300))
@@ -103,7 +118,7 @@ class FieldLocalisation:
 
 
 def _misfit_parts(misfit: Array) -> tuple[Array, Array, Array]:
-    """The signals (m, n), the innovation (m,), and the forecast's variance (m,) in units of the noise."""
+    """The misfits' anomalies (m, n) over sqrt(n - 1), the innovation (m,), and the misfits' variances (m,)."""
     signals = np.subtract(misfit.T, misfit[0][:, None], order="C")
     offset = signals @ np.full(len(misfit), 1 / len(misfit))
     signals -= offset[:, None]

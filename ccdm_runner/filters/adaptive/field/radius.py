@@ -1,8 +1,12 @@
-"""Reduces the localisation radius when a state has more local observations than the ensemble's rank.
+"""Reduces the localisation radius when a state has more local observations than the ensemble's rank can support.
 
-A pattern that spans the field correlates each state with every observation. But each observation also has information
-of its own, and n members have only n - 1 directions for it all. Once those are used up, any state loses its spread. So
-the update is tried on random numbers, and the farther observations are faded out until those keep most of theirs.
+A pattern that spans the field correlates each state with every observation, so the learned taper is wide. But n members
+span only n - 1 directions. Once the observations constrain all of these, even an unrelated state loses its spread. So:
+
+1. At a sample of the states, update random anomalies, which are unrelated to the observations.
+2. If these lose too much variance, fade out that variable's more distant observations, and try again.
+
+A variable is one physical quantity over the grid, and a ring is a bin of distance.
 """
 
 import numpy as np
@@ -13,18 +17,24 @@ from ccdm_runner.filters.adaptive.field.taper import LEAST_WEIGHT, DistanceTaper
 from ccdm_runner.numerics.neighbours import Pairs
 from ccdm_runner.numerics.sparse_kalman import sparse_analysis
 
-# The share of its variance that a state may lose by chance. Much less would cut off real correlations of smooth fields.
+# The fraction of its variance that an unrelated state may lose. Much less would cut off the real correlations of smooth
+# fields.
 MOST_LOST = 1 / 3
-# So many states of each variable give that share to about a tenth.
+# The number of states tried for each variable. It estimates the lost fraction to about a tenth.
 TRIED_STATES = 64
-# The numbers of local observations that a state may have, which are tried in turn.
+# The limits on a state's number of observations, tried from the largest down. An observation's weight is multiplied by
+# exp(-k / limit), where k is the summed weight of the nearer ones.
 LOCAL_COUNTS = 4 * MOST_NEIGHBOURS * 0.5 ** np.arange(14)
 
 
 def within_rank(
     taper: DistanceTaper, signals: Array, spread: Array, geometry: Geometry, row: RowGeometry
 ) -> DistanceTaper:
-    """`signals` (m, n) and `spread` (m,) are the features' anomalies and variances, in units of their noise."""
+    """The taper, faded with distance for each variable whose states would lose too much variance by chance.
+
+    `signals` (m, n) are the anomalies of the predicted observations over sqrt(n - 1), and `spread` (m,) their
+    variances, both in units of the noise.
+    """
     rng, (sample, pairs) = np.random.default_rng(0), row.sampled(taper.kinds)
     own = (np.flatnonzero(taper.variables[sample] == variable) for variable in range(geometry.placed_variables))
     rows = np.concatenate([rng.permutation(candidates)[:TRIED_STATES] for candidates in own])
@@ -37,7 +47,7 @@ def within_rank(
     def loses_too_much(tried: DistanceTaper) -> Array:
         precisions = tried.precisions(states, pairs, spread, np.ones(len(states)))
         lost = 1 - (sparse_analysis(trial, signals, np.zeros(len(signals)), precisions, 1e-2)[1] ** 2).sum(axis=0)
-        # Weighted by the loss itself, so that states far from any observation do not hide the others.
+        # Average the losses weighted by themselves, so that states far from any observation do not hide the others.
         squares, total = (np.bincount(variables, lost**power, geometry.variable_count) for power in (2, 1))
         return squares > MOST_LOST * np.abs(total)
 
@@ -53,7 +63,7 @@ def within_rank(
 
 
 def _nearer_observations(taper: DistanceTaper, variables: Array, pairs: Pairs) -> Array:
-    """(variables, rings): the summed weights of a state's observations inside each ring, on average."""
+    """(variables, rings): the summed weight of a state's observations in all nearer rings, averaged over states."""
     in_ring, of_pairs = np.zeros(taper.weights.shape[1:]), variables[pairs.rows]
     np.add.at(in_ring, (of_pairs, pairs.values), taper.weights[taper.kinds[pairs.columns], of_pairs, pairs.values])
     in_ring /= np.bincount(variables, minlength=len(in_ring)).clip(min=1)[:, None]

@@ -1,7 +1,13 @@
-"""Learns how the correlation between an observation and a state falls with distance.
+"""Learns a taper from how the correlation between an observation and a state falls with distance.
 
-As for single pairs, a weight is the share of a mean squared correlation that lies above chance. But the mean is over
-all the pairs that are as far apart and of the same two variables, so on a large grid one cycle is enough.
+1. Group the pairs of feature and state by the feature's kind, the state's variable, and their ring.
+2. Average the squared sample correlations in each group, over the grid and over recent cycles. On a large grid, one
+   cycle has enough pairs.
+3. Take as the weight the fraction of that mean square that sampling error does not explain.
+4. Cut the weights off at the radius beyond which they are too small to matter.
+
+A feature is an observed value or the size of its noise, and its kind is usually the variable that it observes. A
+variable is one physical quantity over the grid, and a ring is a bin of distance.
 """
 
 from typing import NamedTuple
@@ -16,9 +22,9 @@ from ccdm_runner.numerics.compiling import compiled
 from ccdm_runner.numerics.correlation import localisation_weight, unit_columns
 from ccdm_runner.numerics.neighbours import Pairs
 
-# This many pairs give a mean square to 1%. Older ones are forgotten, so that the weights follow a changing field.
+# This many pairs estimate a mean square to 1%. Older pairs are forgotten, so that the taper follows a changing field.
 ENOUGH_PAIRS = 20_000
-# The radius ends where the weights fall below this. Those beyond cost most of the time, and change next to nothing.
+# The radius ends where the weights fall below this. Pairs beyond it would take most of the time, and change little.
 LEAST_WEIGHT = 0.1
 
 
@@ -35,7 +41,10 @@ class DistanceTaper(NamedTuple):
         return int(np.flatnonzero(self.weights.any(axis=(0, 1))).max(initial=0))
 
     def precisions(self, states: Array | slice, pairs: Pairs, spread: Array, factors: Array) -> Pairs:
-        """The factor on each pair's precision, times its state's of `factors`. `spread` is the features' variance."""
+        """The `pairs` of `states`, with their tapered precisions times each state's entry in `factors` as the values.
+
+        `spread` (m,) is the features' forecast variance, in units of the noise.
+        """
         taper = np.empty(len(pairs.columns))
         compiled(_fill_taper)(taper, factors, self.variables[states], self.weights, self.kinds, spread, *pairs)
         return pairs._replace(values=taper)
@@ -44,7 +53,10 @@ class DistanceTaper(NamedTuple):
 def learned_distance_taper(
     members: Array, signals: Array, geometry: Geometry, row: RowGeometry, state: LocalisationState
 ) -> DistanceTaper:
-    """From the forecast members (n, d), the anomalies (m, n) of their features, and the cycles before."""
+    """The taper from the `members` (n, d) and their features' anomalies `signals` (m, n), and from earlier cycles.
+
+    The running averages in `state` are updated.
+    """
     n, features = len(members), unit_columns(signals.T).T
     kinds = _kinds(members, features, geometry, row, state)
     sums = np.zeros((2, geometry.kind_count, geometry.variable_count, RINGS))
@@ -53,20 +65,21 @@ def learned_distance_taper(
     compiled(_add_squares, reorder=True)(sums, states, variables, features, kinds, *sampled_pairs)
     new_pairs, new_squares = sums[0], (n - 1) * sums[1]
 
-    # In units of chance, which is a squared correlation of 1 / (n - 1).
+    # The squares are in units of 1 / (n - 1), the mean squared correlation of independent variables.
     if (running := state.ring_squares) is None:
         state.ring_squares = running = np.zeros_like(sums)
     pairs, squares = running
     remembered = np.maximum(np.minimum(MEMORY_CYCLES * new_pairs, ENOUGH_PAIRS), new_pairs)
-    # A state with no place is paired with the whole field, so one cycle is enough for it.
+    # A state with no coordinates is paired with every feature, so one cycle gives it enough pairs.
     remembered[:, geometry.placed_variables :] = new_pairs[:, geometry.placed_variables :]
     np.copyto(pairs, np.minimum(pairs + new_pairs, remembered), where=new_pairs > 0)
     squares += (new_squares - new_pairs * squares) / np.maximum(pairs, 1)
 
-    # A correlation must stand one standard error above chance.
+    # A mean square counts as real only where it exceeds its value under independence by one standard error.
     chance = 1 + np.sqrt(2 / np.maximum(pairs, 1))
     weights = localisation_weight(squares, chance)
-    # The radius with the most to gain. So a weak ring need not end it, and a far one cannot extend it by luck.
+    # A ring gains if its weight exceeds `LEAST_WEIGHT`, and the radius maximises the total gain. So one weak ring does
+    # not end the taper, and one distant ring cannot extend it by luck.
     gains = np.cumsum(pairs * (squares - chance / (1 - LEAST_WEIGHT)), axis=-1)
     last_rings = np.where(gains.max(axis=-1) > 0, gains.argmax(axis=-1), -1)
     weights *= np.arange(RINGS) <= np.minimum(last_rings, row.last_ring)[..., None]
@@ -77,9 +90,9 @@ def learned_distance_taper(
 
 
 def _kinds(members: Array, features: Array, geometry: Geometry, row: RowGeometry, state: LocalisationState) -> Array:
-    """A feature is of the kind of the variable that it follows most closely where it is.
+    """The kind (m,) of each feature: 2v if it correlates best with the nearest state of variable v.
 
-    One for the size of the noise, and one with no place, is of a kind of its own.
+    A feature for the size of the noise has the kind 2v + 1. A feature with no coordinates has a v of its own.
     """
     count, p = geometry.placed_variables, len(geometry.coordinates.observed)
     followed = np.zeros(len(features), dtype=int)
@@ -95,7 +108,8 @@ def _kinds(members: Array, features: Array, geometry: Geometry, row: RowGeometry
 
 
 def _unit_states(members: Array, states: Array) -> Array:
-    # Measured from a member, so that a constant's anomalies are exactly 0.
+    """The anomalies of these `states`, as rows of length 1 whose dot products are correlations."""
+    # Subtract one member before the mean, so that a constant's anomalies are exactly 0.
     values = np.ascontiguousarray((members[:, states] - members[0, states]).T)
     return unit_columns((values - values.mean(axis=1, keepdims=True)).T).T
 
@@ -133,7 +147,10 @@ def _fill_taper(
     columns: Array,
     rings: Array,
 ) -> None:
-    """A weight is a share of the gain. A sharp observation keeps most of its gain on far less of its precision."""
+    """Fill `taper` with the factor on each pair's precision that multiplies its Kalman gain by the pair's weight.
+
+    That factor is below the weight, since a precise observation keeps most of its gain on a fraction of its precision.
+    """
     for state in range(len(variables)):
         for pair in range(starts[state], starts[state + 1]):
             column = columns[pair]

@@ -1,7 +1,14 @@
-"""Whether simulating again can gain anything, found out by a few trial simulations of the last segment.
+"""Decides whether it helps to update earlier states and simulate from them again.
 
-It mends the error of treating the model as linear across the ensemble. So the model must be nonlinear, by enough to
-show beside its process noise, and that noise must be small or else additive.
+Simulating again corrects the error of treating the model as linear across the ensemble. So from time to time, a trial
+repeats the last segment, which is the forecast since the last update, with the same random numbers:
+
+1. From copies of one central member, to measure the process noise. The noise must not dominate the forecast.
+2. From halfway between each member and the central one, to measure the nonlinearity by second differences. The
+   nonlinearity must be large enough to show beside the noise.
+3. From the members' starts shifted by one row, to test whether the noise is additive. If not, it must be negligible.
+
+Even after a good trial, a cycle does not simulate again if a single update by weights or kernels would do better.
 """
 
 import math
@@ -22,38 +29,45 @@ from ccdm_runner.weights import reweighted
 
 # Simulating again gains nothing with this many members for each state, or with this average effective sample size.
 PLENTY_PER_STATE, PLENTY_SIZE = 40, 80
+# The weight of the past in the running mean of the effective sample size, which covers about ten cycles.
 FORGETTING = 0.9
 # The trial simulates the last segment up to this many times.
 TRIAL_COST = 3
-# Shares of the forecast's variance. Below the first, the nonlinearity is the rounding of single precision. Below the
-# second, it is too slight even after many segments.
+# Thresholds on the nonlinearity, as fractions of the forecast's variance. Below the first, it is only the rounding of
+# single precision. Below the second, it is too slight to matter even after many segments.
 LINEAR, SLIGHT = 1e-9, 1e-5
-# Noise with this share of the variance leaves too little to the earlier state.
+# If process noise causes this fraction of the forecast's variance, correcting the earlier state gains too little.
 DOMINANT_NOISE = 0.5
-# The variance of the nonlinearity must be this share of the noise's.
+# The nonlinearity is worth correcting only if its variance exceeds this fraction of the noise's.
 NONLINEARITY_TO_NOISE = 0.02
-# Noise counts as additive if no more than this share of it changes along with the earlier state.
+# Noise counts as additive if at most this fraction of its variance depends on the state at the segment's start.
 STATE_DEPENDENT = 0.25
-# While the answer stays the same, the wait between trials grows up to this many updates.
+# While trials agree, the wait between them grows up to this many updates. A longer wait spends less on trials, but
+# notices a change later.
 LONGEST_WAIT = 64
-# With fewer members that did not fail, a trial says nothing.
+# A trial needs at least this many members whose simulations did not fail.
 FEWEST_SOUND = 4
 
 
 class _Finding(NamedTuple):
     is_beneficial: bool
     noise_is_additive: bool = False
-    #: The factor on the wait, if the finding is the same as the last.
+    #: The factor by which the wait until the next trial grows, if this trial agrees with the last.
     backoff: int = 2
 
 
 def is_beneficial(context: Context, budget: Budget) -> bool:
-    """Whether to simulate again in this cycle. If so, the last segment now carries any noise that matters."""
+    """True if this cycle should simulate again. Runs a trial if one is due.
+
+    If the answer is True and the process noise matters, that noise has been measured and attached to the last segment,
+    so that the update can correct it along with the states.
+    """
     forecast, state, trajectories = context.forecast, context.state, budget.trajectories
     n, d = forecast.members.shape
     if not trajectories.new_intervals or n >= PLENTY_PER_STATE * d or not forecast.is_equal or _has_counts(context):
         return False
-    # With members enough to show another shape than a Gaussian's, one pass can follow it.
+    # Resimulation assumes Gaussian earlier states. If there are enough members to show that these are not Gaussian, a
+    # single update by weights or kernels can follow their shape instead.
     if has_many := not too_few_to_tell(n, d):
         earlier = forecast.of(trajectories.segments[0].start)
         passes, state.departure_of_earlier = looks_gaussian(earlier, state.departure_of_earlier)
@@ -92,14 +106,18 @@ def mean_share(variances: Array, members: Array) -> float:
 
 
 def _has_counts(context: Context) -> bool:
-    """Whether some state varies in whole numbers, which cannot be moved a little."""
+    """True if some state takes varying integer values. Such a state cannot be moved by a small amount."""
     members = context.forecast.members
     whole = np.union1d(whole_states(members), context.observation.domain.integers)
     return bool(np.ptp(members[:, whole], axis=0).any())
 
 
 def _suits_one_pass(context: Context) -> bool:
-    """Whether weights and kernels would do better than Kalman updates: for other noise, mild weights, or two modes."""
+    """True if one update by weights or kernels would do better than repeated Kalman updates.
+
+    That is so if the observation noise is not Gaussian, if weighting usually leaves a large effective sample size, or
+    if the posterior may have two modes.
+    """
     forecast, state = context.forecast, context.state
     if (gaussian := context.likelihood.gaussian_form()) is None:
         return True
@@ -107,16 +125,17 @@ def _suits_one_pass(context: Context) -> bool:
     state.usual_size = size if math.isnan(before) else FORGETTING * before + (1 - FORGETTING) * size
     if state.usual_size >= max(PLENTY_SIZE, LEAST_PER_STATE * forecast.members.shape[1]):
         return True
-    # An observation that no slope explains, such as a square or a size, may make two modes.
+    # An observation that a linear regression on the states cannot explain, such as a square or an absolute value, may
+    # give two modes.
     states, misfit = forecast.root / (np.sqrt(forecast.variance) + 1e-150), forecast.of(gaussian.forecast_misfit).root
     unexplained = ((misfit - states @ np.linalg.lstsq(states, misfit, rcond=1e-10)[0]) ** 2).sum(axis=0)
     return bool((unexplained > np.maximum((misfit**2).sum(axis=0) / 2, IGNORED_NONLINEARITY)).any())
 
 
 def _trial(trajectories: Trajectories, from_centre: Array) -> _Finding:
-    """`from_centre` is what `noise_of_last_segment` gave."""
+    """Run the trial that the module describes. `from_centre` (n, d) holds the results of its first step."""
     start, end = trajectories.segments[-1].start, trajectories.end
-    # A replaced member's forecast had the random numbers of another row.
+    # Leave out members that replaced failed ones, because their forecasts used the random numbers of another row.
     own = trajectories.segments[-1].rows == np.arange(len(end))
 
     def mean_square(values: Array, rows: Array = own) -> Array:
@@ -125,6 +144,7 @@ def _trial(trajectories: Trajectories, from_centre: Array) -> _Finding:
 
     # Here and below, a NaN from too many failures fails the comparison.
     noise = mean_square(from_centre - np.roll(from_centre, 1, axis=0)) / 2
+    # Too many failed simulations give NaN. This test and the next are negated so that NaN means no benefit.
     if not (noise_share := mean_share(noise, end)) < DOMINANT_NOISE:
         return _Finding(False)
     halfway = trajectories.last_segment_from((start + trajectories.central_member()) / 2)
@@ -134,7 +154,8 @@ def _trial(trajectories: Trajectories, from_centre: Array) -> _Finding:
     if noise_share < LINEAR:
         return _Finding(True)
 
-    # With additive noise, a start has the same effect under its neighbour's random numbers. Four draws enter this.
+    # With additive noise, changing the start has the same effect under a neighbouring row's random numbers as under its
+    # own. The difference of the two effects involves four draws of the noise, hence the division by 4.
     swapped = trajectories.last_segment_from(np.roll(start, 1, axis=0))
     change = mean_square(swapped - from_centre - np.roll(end - from_centre, 1, axis=0), own & np.roll(own, 1)) / 4
     is_additive = is_negligible(change - STATE_DEPENDENT * noise, start, end)

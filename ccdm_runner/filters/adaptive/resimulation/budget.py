@@ -1,21 +1,28 @@
-"""How many simulations a cycle may spend."""
+"""Counts the simulations that a cycle may spend on repeating earlier forecasts.
+
+An interval is the time between two rows of the data. A segment runs from one update to the next, so it has several
+intervals if rows are empty. The unit of cost is one simulation of one interval for every member.
+"""
 
 import math
 
 from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.propagation.trajectories import Trajectories
 
-# This bounds a cycle's time and memory, whatever the budget.
+# The most segments that are simulated again. It bounds a cycle's time and memory, whatever the budget.
 MOST_SEGMENTS = 10
 
 
 def longest_lag(simulations: float) -> int:
-    """As many segments as the budget can simulate again in every cycle."""
+    """The most segments to keep: as many as `simulations` pays for in every cycle, after the forecast itself."""
     return min(math.ceil(simulations - 1), MOST_SEGMENTS)
 
 
 class Budget:
-    """`simulations` for each member and interval. What is not spent is saved, and nothing is borrowed."""
+    """An account that earns `simulations` for each new interval, of which the forecast has already used one.
+
+    What a cycle does not spend is saved for later cycles, and nothing is borrowed from them.
+    """
 
     def __init__(self, simulations: float, trajectories: Trajectories, state: AdaptiveMemory) -> None:
         self.simulations, self.trajectories, self._state = simulations, trajectories, state
@@ -26,7 +33,7 @@ class Budget:
         return self._earned - self.trajectories.spent
 
     def affords(self, runs: float) -> bool:
-        """Whether the last segment can be simulated so many times."""
+        """True if enough is left to simulate the last segment `runs` times."""
         return self.left >= runs * self.trajectories.new_intervals
 
     def save(self) -> None:

@@ -1,6 +1,8 @@
-"""Localises the update of all the parts of the trajectories, side by side as the columns of one ensemble.
+"""Localises the Kalman update of the members' recent trajectories.
 
-An observation's correlations with the states move and widen as they go back in time, so each lag learns its own taper.
+A trajectory has several parts, each (n, d): the states at earlier updates, the forecast, and any measured process
+noise. They are updated together, side by side as the columns of one ensemble. An observation's correlations with the
+states shift and widen further back in time, so a separate taper is learned for each lag.
 """
 
 import copy
@@ -25,22 +27,22 @@ from ccdm_runner.filters.adaptive.tempering import Stage
 from ccdm_runner.model.coordinates import has_coordinates
 from ccdm_runner.propagation.trajectories import Label
 
-# The further simulations a cycle with which the members align with the model's unstable directions.
+# With this many extra simulations per cycle, the members are taken to align with the model's unstable directions.
 ALIGNING_SIMULATIONS = 4
-# Simulating again gives back some of the spread that sampling error takes, which leaves this share to inflation.
+# The fraction of the usual inflation for sampling error that is applied. Simulating again restores the rest.
 INFLATED_SHARE = 0.6
-# A taper with a floor under this does no better than the model's coordinates.
+# If the taper's floor is below this, it gains too little, and a model with coordinates is localised by distance.
 LEAST_FLOOR = 0.1
 
 
 class SideBySide:
-    """A field's localiser for each part."""
+    """Updates each part of the trajectories with its own localiser by distance."""
 
     def __init__(self, localisers: list[FieldLocalisation]) -> None:
         self._localisers = localisers
 
     def update(self, stage: Stage, power: float, rng: Generator) -> tuple[Array, float]:
-        # Generators in one state mix the members of every part alike.
+        # Every part gets a copy of one generator, so that all get the same random rotation and trajectories stay whole.
         shared = np.random.default_rng(rng.integers(2**63))
         parts = np.hsplit(stage.prior.members, len(self._localisers))
         updated = [
@@ -51,12 +53,14 @@ class SideBySide:
 
 
 def localiser_for(context: Context, widening: Widening, budget: Budget) -> Localiser:
+    """The localiser for this cycle's trajectories: none, one by distance, or a taper for each pair."""
     forecast, model, trajectories = context.forecast, context.misfit_model(), budget.trajectories
     (n, d), misfit = forecast.members.shape, model.forecast_misfit
     if not needs_localisation(n, d, misfit.shape[1]):
         return NoLocalisation(INFLATED_SHARE)
-    # Members that are rerun often and without noise align with the few directions in which errors grow. A taper would
-    # throw them off these, so it has a floor, which reaches 1 when they can span all the states.
+    # Members that are often simulated again without noise align with the few directions in which errors grow. A taper
+    # would move them off those directions, so its weights get a floor. With enough simulations, the floor reaches 1,
+    # which is no localisation, when there are as many members as states.
     floor = min(n / d * min((budget.simulations - 1) / ALIGNING_SIMULATIONS, 1), 1) ** 2
     labelled = list(zip(trajectories.labels, trajectories.parts, strict=True))
     if has_coordinates(context.observation.model) and is_field(n, d) and floor < LEAST_FLOOR:
@@ -68,7 +72,8 @@ def localiser_for(context: Context, widening: Widening, budget: Budget) -> Local
         for label, part in labelled
         if not label.is_noise
     }
-    # An ensemble that has fallen behind needs other directions than its own, and gets them from the taper.
+    # An ensemble that has fallen behind the data needs corrections outside the span of its members, which a taper
+    # gives. So drop the floor then, and also if there is process noise, since the alignment above assumes none.
     if widening.factor is not None or any(label.is_noise for label in trajectories.labels):
         floor = 0.0
     if floor == 1:
@@ -77,6 +82,6 @@ def localiser_for(context: Context, widening: Widening, budget: Budget) -> Local
 
 
 def _state_of(label: Label, context: Context) -> LocalisationState:
-    """The end's is shared with the cycles that take one pass."""
+    """The taper's running statistics for one part. The forecast shares its own with cycles that do not resimulate."""
     prefix = "" if label == Label(0) else f"{'noise' if label.is_noise else 'lag'}_{label.lag}_"
     return LocalisationState(context.state.memory, prefix)

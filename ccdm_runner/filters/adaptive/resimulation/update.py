@@ -1,7 +1,12 @@
-"""One cycle's update of the trajectories. The budget buys segments times reruns.
+"""One cycle of the iterative smoother: multiple data assimilation (Emerick and Reynolds, 2013) over a short window.
 
-The lag grows while the simulations land where the update expected them. When they do not, it shrinks, which leaves more
-of the budget for reruns.
+The window consists of segments, each from one update to the next. The lag is their number.
+
+1. Drop the oldest segments until the budget can pay for one rerun, which is a simulation of the whole window.
+2. In each stage, give the states at all these times one Kalman update, with a power of the likelihood.
+3. Between stages, rerun the model from the oldest updated state, as often as the budget allows.
+4. Adapt the lag. It grows while the reruns end where the linear update predicted. Otherwise it shrinks, which leaves
+   more of the budget for reruns.
 """
 
 import math
@@ -21,7 +26,7 @@ from ccdm_runner.filters.adaptive.state import AdaptiveMemory
 from ccdm_runner.filters.adaptive.tempering import Stage, temper
 from ccdm_runner.numerics.kalman import smaller_gram
 
-# This bounds a cycle's time, whatever the budget.
+# The most reruns in one cycle. It bounds the cycle's time, whatever the budget.
 MOST_RERUNS = 8
 # A rerun's linearisation error is its squared distance from where the update expected it, over the variance. Below
 # the first of these the lag grows, and above the second it shrinks.
@@ -43,7 +48,7 @@ def by_resimulation(context: Context, widening: Widening, budget: Budget) -> Ana
 
     if context.state.log_odds is not None:
         for segment, prior in zip(trajectories.segments, starts, strict=True):
-            # On a copy of the state, whose running moments are those of the end.
+            # Use a copy of the memory, because its running moments describe the latest states and must stay so.
             state = AdaptiveMemory(dict(context.state.memory))
             if kept := relevance.with_irrelevant_kept(prior, prior.of(segment.start), state, is_exact=False):
                 segment.start = kept.members
@@ -52,16 +57,19 @@ def by_resimulation(context: Context, widening: Widening, budget: Budget) -> Ana
 
 
 class _RerunStep:
-    """A Kalman step of the whole trajectories, and then a rerun. Its stages hold the trajectories' ends."""
+    """One tempering stage: a Kalman update of the whole trajectories, and then a rerun if one is due.
+
+    The `Stage` and the `Analysis` hold only the latest states. The earlier ones are changed in `budget.trajectories`.
+    """
 
     def __init__(self, context: Context, widening: Widening, budget: Budget) -> None:
         self._context, self._budget = context, budget
         self._trajectories, self._model = budget.trajectories, context.misfit_model()
         self._localiser = localiser_for(context, widening, budget)
         self._kalman, self._reruns = KalmanStep(context, self._localiser), 0
-        #: A field's localiser widens the members by itself.
+        #: True if the members must be widened before the first stage. A localiser by distance does that by itself.
         self.widens_first = widening.factor is not None and not isinstance(self._localiser, SideBySide)
-        #: Of the last rerun.
+        #: The linearisation error of the last rerun, or None if there has been none.
         self.linearisation_error: float | None = None
 
     def evaluate(self, members: Array) -> Array:
@@ -72,7 +80,8 @@ class _RerunStep:
         reruns = min(MOST_RERUNS - self._reruns, int(self._budget.left / trajectories.cost))
         if not stage.may_split or (self._context.likelihood.gaussian_form() and not self._model.affords(1)):
             reruns = 0
-        # The last stage is not rerun. The next cycle's rerun puts its members back on their curves.
+        # Plan one more stage than reruns. The last stage needs no rerun, since the next cycle's rerun makes its members
+        # consistent with the model again.
         planned = stage.remaining * _first_share(math.sqrt(stage.remaining) * end.of(stage.values).root, reruns + 1)
         power = min(planned, self._kalman.power(stage))
         parts = trajectories.parts
@@ -83,7 +92,7 @@ class _RerunStep:
         return power, analysis._replace(posterior=end.of(trajectories.end))
 
     def move_to(self, parts: list[Array], is_linear: bool) -> None:
-        """With the states within their bounds, and the starts true to their totals."""
+        """Store the updated `parts`, with all states within their bounds and the starts' conserved totals restored."""
         context, segments = self._context, self._trajectories.segments
         for index, segment in enumerate(segments):
             moved = context.within_bounds(context.forecast.of(parts[index]))
@@ -99,18 +108,23 @@ class _RerunStep:
 
 
 def _plan_lag(linearisation_error: float | None, budget: Budget, state: AdaptiveMemory) -> None:
+    """Set the next cycle's lag from the last rerun's error, and drop the segments that it will not need."""
     lag = min(state.lag, len(budget.trajectories.segments) + 1 - LAG_GROWTH)
     if linearisation_error is not None and linearisation_error < SMALL_ERROR:
         lag += LAG_GROWTH
     elif linearisation_error is not None and linearisation_error > LARGE_ERROR:
         lag -= 1
     state.lag = float(min(max(lag, 1), longest_lag(budget.simulations)))
-    # The next forecast adds a segment.
+    # Keep one segment fewer than the lag, because the next forecast adds one.
     budget.trajectories.keep(int(state.lag) - 1)
 
 
 def _first_share(signal: Array, stages: int) -> float:
-    """The first stage's share of the likelihood, such that each stage shrinks the leading directions by one factor."""
+    """The fraction of the remaining power that the first of `stages` stages should take.
+
+    It is chosen so that every stage shrinks the variance of the best-observed directions by the same factor. `signal`
+    (n, m) is a square root of the predicted observations' covariance, in units of the noise.
+    """
     if stages == 1:
         return 1.0
     gram = smaller_gram(signal)
