@@ -1,13 +1,21 @@
-"""What is known of how one row of observations depends on the state.
+"""Observation models: the likelihood of one row of observations, given the state.
 
-`identify` gives the best `ObservationModel` that the user's model allows:
+The filters, the fit and each cycle's `log_likelihood` metric all take their likelihoods from here. Start at
+`identify.py`, which chooses the most exact `ObservationModel` (`protocol.py`) that the user's model allows:
 
-- `KnownNoise`: the model's `observation_noise`, or the same objects as recognised in its `observe`.
-- `Stated`: the model's own `log_likelihood`.
-- `Gaussian`: a function of the state plus Gaussian noise, as the model states it or as its draws show it.
-- `LocationScale`: noise of any continuous law, which the state shifts and scales.
-- `Drawn`: anything else, such as counts. Each member's likelihood is estimated from its own draws.
+- `KnownNoise` (`known_noise.py`): a distribution declared as `observation_noise`, or recognised in `observe`.
+- `Stated` (`stated.py`): the model's own `log_likelihood`. `normalising.py` finds any constant that it omits.
+- `Gaussian` (`gaussian.py`): a function of the state plus Gaussian noise, either stated by the model or detected in its
+  draws by `additive.py`.
+- `LocationScale` (`location_scale.py`): continuous noise that the state shifts and scales. `noise_density.py` estimates
+  its density.
+- `Drawn` (`drawn.py`): anything else. `kernel_likelihood.py` estimates each member's likelihood from its draws.
 
-The filters, the fit and each cycle's `log_likelihood` all take their likelihoods from here. `row.py` is the row as a
-filter meets it, and `stacked.py` gives a fit its distribution for many sets of parameters at once.
+The other modules support these:
+
+- `row.py` holds one cycle's observation, and calls the model's functions for it.
+- `sampler.py` draws from `observe` within a budget, and `common_random_numbers.py` does so with fixed seeds.
+- `normal_scores.py` and `censored_misfit.py` approximate non-Gaussian and censored rows for a Kalman update.
+- `predictive.py` computes the density of a row under the forecast.
+- `stacked.py` gives a fit the distribution of a row for many parameter sets at once.
 """

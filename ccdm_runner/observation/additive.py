@@ -1,8 +1,17 @@
-"""Finds additive Gaussian noise from draws, in the observed values or in their logarithms.
+"""Detects additive Gaussian noise in draws from `observe`, either in the observed values or in their logarithms.
 
-Learning it takes some thousands of draws. After that, two calls a row confirm it: with the same random numbers as
-before, they differ by the same amounts if and only if the same noise is still added. They also give each member's
-noise-free observation, so the loop's own draws show the noise again, and its estimate keeps improving.
+The method uses common random numbers. The "anchor" is one member, at which many draws are made.
+
+1. Test that the noise is additive: the difference between a member's draw and the anchor's must be the same under two
+   different generators.
+2. Test that a large sample at the anchor is Gaussian, and estimate its covariance. Store the noise that each of the two
+   generators added.
+3. In later rows, two calls with those generators confirm the noise: subtracting the stored noise must leave the same
+   noise-free observation from both. If it does not, go back to step 1.
+4. Refine the mean and covariance with the cycle's synthetic observations (`Observation.predicted`), whose noise is
+   known once the noise-free observation is.
+
+Arrays are over n members and the q components of the row that are present.
 """
 
 from typing import NamedTuple
@@ -16,9 +25,10 @@ from ccdm_runner.observation.common_random_numbers import NEGLIGIBLE, CommonRand
 from ccdm_runner.observation.gaussian import Gaussian
 from ccdm_runner.observation.sampler import Sampler
 
-# If one call draws more numbers than this, the noise is learned anew in each row, since it would fill checkpoints.
+# The most numbers (n * q) for which the learned noise is stored. Above this, it is learned again in each row, which
+# costs draws but keeps checkpoints small.
 MOST_KEPT = 200_000
-# A draw this many deviations out shows a tail that the first sample missed.
+# A draw this many standard deviations out reveals a tail that the first sample missed, so the noise is learned again.
 OUTLYING = 6.5
 
 
@@ -30,12 +40,13 @@ class _LearnedNoise(NamedTuple):
 
 
 def common_random_numbers(sampler: Sampler) -> CommonRandomNumbers:
-    """With the seed of the noise that was learned, if there is any."""
+    """Return common random numbers with the seed of the stored noise, or with a new seed if none is stored."""
     is_known = sampler.record.components is not None
     return CommonRandomNumbers(sampler, sampler.record.seed if is_known else int(sampler.rng.integers(2**63)))
 
 
 def additive_gaussian(common: CommonRandomNumbers) -> Gaussian | None:
+    """Return the row's Gaussian observation model, or None if the noise is not additive and Gaussian."""
     sampler, observation = common.sampler, common.sampler.observation
     noise = _confirmed(common) or _learned(common)
     if noise is None or (observation.values[noise.in_logarithms] <= 0).any():
@@ -57,6 +68,7 @@ def additive_gaussian(common: CommonRandomNumbers) -> Gaussian | None:
 
 
 def _learned(common: CommonRandomNumbers) -> _LearnedNoise | None:
+    """Learn the noise from draws (steps 1 and 2). Return None if it is not additive and Gaussian."""
     sampler, record, observation = common.sampler, common.sampler.record, common.sampler.observation
     # A seed's draws must not enter the estimate twice, or their sampling error would stay for the whole run.
     may_keep = record.components is None and observation.values.size * len(sampler.members) <= MOST_KEPT
@@ -70,7 +82,7 @@ def _learned(common: CommonRandomNumbers) -> _LearnedNoise | None:
         return None
     sample = common.anchor_sample(0 if record.has_changed else sampler.draws_for_run)
     in_logarithms = ~is_additive
-    # Members that are all alike leave both forms open.
+    # If the members are all alike, the noise passes as both additive and multiplicative, so its shape decides.
     if (either := is_additive & is_multiplicative).any():
         in_logarithms |= either & fits_lognormal_better(sample)
     if (law := gaussian_law(logs_where(in_logarithms, sample))) is None:
@@ -88,12 +100,16 @@ def _learned(common: CommonRandomNumbers) -> _LearnedNoise | None:
 
 
 def _are_rare_counts(values: Array) -> bool:
-    """No noise at all is the limit of Gaussian noise, unless the values (n, k) are counts of a rare event."""
+    """True if a column of the values (n, k) holds whole numbers that are not all equal.
+
+    A component with no noise at the anchor is normally taken as Gaussian with variance 0. Such a column suggests counts
+    of a rare event instead.
+    """
     return bool(((values % 1 == 0).all(axis=0) & (values != values[0]).any(axis=0)).any())
 
 
 def _shifts_agree(common: CommonRandomNumbers, in_logarithms: Array) -> Array:
-    """Which components (q,) differ between member and anchor by the same amount under both generators."""
+    """Return a mask (q,) of the components whose member-minus-anchor difference is the same under both generators."""
     difference = common.sampler.observation.difference
     at_members, at_anchor = (
         logs_where(in_logarithms, np.array(pair)) for pair in (common.at_members, common.at_anchor)
@@ -105,7 +121,7 @@ def _shifts_agree(common: CommonRandomNumbers, in_logarithms: Array) -> Array:
 
 
 def _confirmed(common: CommonRandomNumbers) -> _LearnedNoise | None:
-    """The noise of earlier rows, if this row has it too."""
+    """Return the stored noise, refined by this row's draws, or None if it does not hold here (steps 3 and 4)."""
     record, observation = common.sampler.record, common.sampler.observation
     components, in_logarithms, common_noise = record.components, record.in_logarithms, record.common_noise
     mean, covariance = record.mean, record.covariance

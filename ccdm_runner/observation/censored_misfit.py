@@ -1,8 +1,13 @@
-"""A row with censored values in the form that a Kalman update needs, by moment matching.
+"""Moment matching: replaces censored values by Gaussian pseudo-observations that a Kalman update can use.
 
-The likelihood of a censored value is Φ(z), where z is a function of the state. For a Gaussian forecast of z, the
-posterior's mean and variance are known (Rasmussen and Williams, 2006, section 3.6). The value is replaced by the one
-Gaussian measurement of z that gives the same two. That of a forecast which lies well beyond the limit has no weight.
+A censored value is known only to lie beyond a limit. Its likelihood is Φ(z), where Φ is the standard normal
+distribution function and the probit z depends on the state.
+
+1. Compute z for each member, and treat its forecast as Gaussian.
+2. The posterior mean and variance of z then have a closed form (Rasmussen and Williams, 2006, section 3.6).
+3. Replace the value by the Gaussian measurement of z that gives the same mean and variance.
+
+If the forecast already lies well beyond the limit, that measurement has almost no weight.
 """
 
 import math
@@ -14,14 +19,15 @@ from ccdm_runner.noise.base import LOG_ROOT_TWO_PI
 from ccdm_runner.observation.protocol import MisfitModel
 from ccdm_runner.observation.sampler import Sampler
 
-# A probit is infinite for a member that is sure of its side, and then counts as at least this far out.
+# A probit is infinite if the member's probability is exactly 0 or 1. It is then clipped to this size, or to the most
+# extreme finite probit on its side if that is further out.
 CERTAIN_PROBIT = 8.0
-# Further from the limit than this many deviations, the matched moments would lose their digits.
+# The forecast's distance from the limit is clipped to this many standard deviations, to avoid cancellation errors.
 FURTHEST = 100.0
 
 
 class CensoredMisfit:
-    """`others` is the misfit of the row's uncensored values, if it has any."""
+    """The `MisfitModel` of a row with censored values. `others` is that of its uncensored values, if it has any."""
 
     log_peak = math.nan
 
@@ -49,7 +55,7 @@ class CensoredMisfit:
 
 
 def _matched_measurement(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The value and the inverse deviation of the measurement of z that moves these moments as Φ(z) does."""
+    """Return the value and 1 / sd of the Gaussian measurement that updates z's mean and variance as Φ(z) does."""
     from scipy.special import log_ndtr
 
     deviation = np.sqrt(1 + variance)

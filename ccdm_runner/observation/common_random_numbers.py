@@ -1,8 +1,9 @@
-"""Calls `observe` with generators in the same state, to see what the state does to the noise.
+"""Common random numbers: calls `observe` with identically seeded generators, to see how the state affects the noise.
 
-Row i of two such calls gets the same random numbers. If one call is on the members and the other on copies of one
-anchor member, the two draws differ only by what the state does: a shift if the noise is additive, and a shift and a
-factor if the state also sets its size. Repeating this with other generators shows whether that is all there is to it.
+Row i of two such calls gets the same random numbers. One call is on the members, and the other on copies of a single
+member, the "anchor". The two draws then differ only through the state: by a shift if the noise is additive, and by a
+shift and a factor if the state also sets its size. Repeating the pair with other generators tests whether that shift
+and factor explain the whole difference.
 """
 
 from functools import cached_property
@@ -14,16 +15,18 @@ from ccdm_runner.observation.sampler import Sampler
 
 #: This many draws give a noise variance to 4%, and show heavy tails clearly.
 NOISE_DRAWS = 1200
-# A small model gets more draws, up to this many numbers, since they cost less than the rest of its cycle.
+# A small model gets more than NOISE_DRAWS, up to this many numbers, since they cost less than the rest of its cycle.
 CHEAP_NUMBERS = 10_000
-# For each member: the loop's own draw, three pairs of calls, and two repeats.
+# The draws per member that the anchor's sample may not use: the cycle's synthetic observation, three pairs of calls,
+# and two repeats.
 RESERVED_DRAWS = 9
-#: A departure this small, relative to the noise, changes no weight. It allows for models in single precision.
+#: Differences below this fraction of the noise are ignored. They hardly affect the weights, and models in single
+#: precision produce them by rounding.
 NEGLIGIBLE = 1e-3
 
 
 class CommonRandomNumbers:
-    """The `seed` gives three generators, numbered from 0."""
+    """Repeatable draws of one row. The `seed` defines three generators, numbered 0 to 2, which restart at each draw."""
 
     def __init__(self, sampler: Sampler, seed: int) -> None:
         self.sampler, self.seed = sampler, seed
@@ -49,7 +52,7 @@ class CommonRandomNumbers:
         return self.draw_at_anchor(0), self.draw_at_anchor(1)
 
     def anchor_sample(self, wanted: int = 0) -> Array:
-        """Independent draws (count, q) at the anchor: as many as are `wanted` or usual, if the budget allows."""
+        """Return independent draws (count, q) at the anchor: at least `wanted` and `NOISE_DRAWS`, budget permitting."""
         sample = np.concatenate(self.at_anchor) if self._sample is None else self._sample
         numbers = len(self._anchor) + len(self.sampler.observation.values)
         wanted = max(wanted, NOISE_DRAWS, CHEAP_NUMBERS // numbers, self.sampler.draws_for_row)
@@ -60,6 +63,6 @@ class CommonRandomNumbers:
 
     @cached_property
     def _anchor(self) -> Array:
-        """The member that came nearest to the observation, whose noise is therefore the one that matters."""
+        """The member whose draw is nearest to the observation, since the noise matters most near that state."""
         distances = np.abs(self.at_members[0] - self.sampler.observation.values).sum(axis=1)
         return self.sampler.members[distances.argmin()]

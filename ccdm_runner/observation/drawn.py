@@ -1,4 +1,4 @@
-"""An observation model of any form, such as counts or a clipped sensor, known only by each member's draws."""
+"""The fallback observation model, for noise of any form, such as counts or a clipped sensor. It needs only draws."""
 
 from functools import cached_property
 
@@ -8,18 +8,22 @@ from ccdm_runner.observation.kernel_likelihood import kernel_log_likelihood
 from ccdm_runner.observation.protocol import ObservationModel
 from ccdm_runner.observation.sampler import Sampler
 
-# A likelihood needs at least this many draws for each member.
+# The likelihood is evaluated at new states only if the budget allows this many draws for each. Fewer are too noisy.
 FEWEST_REPEATS = 12
 
 
 class Drawn(ObservationModel):
-    """Its likelihood has kernels that widen until they reach the value. That serves an update, but is no density."""
+    """Estimates each member's likelihood by a kernel density of its own draws.
+
+    The kernels widen until they reach the observed value. That gives usable weights for an update, but not the true
+    density, so `forecast_log_density` uses a histogram estimate instead.
+    """
 
     is_smoothed = True
 
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
-        #: (count, n, q), for the forecast's members.
+        #: (count, n, q): `count` draws of the q observed components for each of the n forecast members.
         self.repeats = sampler.repeats(sampler.members)
 
     def forecast_log_likelihood(self) -> Array:

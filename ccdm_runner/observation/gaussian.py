@@ -13,10 +13,11 @@ from ccdm_runner.observation.sampler import Sampler
 
 
 class Gaussian(ObservationModel):
-    """`errors` gives that function less the observed values, (n, q), and `forecast_errors` does for the forecast.
+    """The observation model y = h(x) + N(0, R), for n states and q observed components.
 
-    `noise` is R, as variances (q,) or a matrix. Each call of `errors` costs `draws_per_call` draws for each member.
-    If the errors are those of logarithms, `log_jacobian` turns their density into that of the observed values.
+    `errors(x)` returns h(x) - y, with shape (n, q), and `forecast_errors` is its value for the forecast members. Each
+    call of `errors` costs `draws_per_call` draws for each member. `noise` is R, as variances (q,) or a matrix. If the
+    errors are differences of logarithms, `log_jacobian` converts their density to that of the observed values.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class Gaussian(ObservationModel):
         return self
 
     def residuals(self) -> Array:
-        """The standardised noise (n, q) in the loop's own draws for the forecast."""
+        """Return the whitened noise (n, q) in the forecast's synthetic observations: N(0, I) if this model is right."""
         observation = self.sampler.observation
         errors_of_draws = observation.predicted - observation.values
         return whiten(observation.difference(errors_of_draws, self._forecast_errors), self._noise)

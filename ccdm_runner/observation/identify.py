@@ -10,7 +10,7 @@ from ccdm_runner.observation.stated import stated_gaussian, stated_likelihood
 
 
 def identify(sampler: Sampler) -> ObservationModel:
-    """What the model declares or states comes first, then noise that is recognised, and last estimates from draws."""
+    """Return the first model that applies: declared or stated, then recognised in `observe`, then fitted to draws."""
     if exact := declared(sampler) or stated_likelihood(sampler) or stated_gaussian(sampler) or recognised(sampler):
         return exact
     common = common_random_numbers(sampler)

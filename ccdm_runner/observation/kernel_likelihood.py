@@ -1,4 +1,13 @@
-"""Each member's likelihood as the share of its draws that fall near the value: approximate Bayesian computation."""
+"""Approximate Bayesian computation: each member's likelihood is a kernel density of its draws at the observed values.
+
+1. Treat the components jointly if they are few and their noises are dependent, and otherwise one by one.
+2. Set a Gaussian kernel's width from the size of the noise, and widen it until it covers enough draws.
+3. Average the kernel over each member's draws.
+4. If the estimates for several components are too noisy, average them over members with similar draws.
+5. Sum the components' log densities, correcting for a widened kernel where the noise has light tails.
+
+Draws have the shape (count, n, q): `count` draws of q components for each of n members.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,15 +18,18 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.numerics.normality import covariance_if_correlated
 from ccdm_runner.observation.common_random_numbers import NOISE_DRAWS
 
-# In deviations of the noise, for 1,000 draws in all. It narrows with more, so that its blur vanishes as N grows.
+# The kernel's width in standard deviations of the noise, for 1,000 draws in all. A wider kernel has less sampling error
+# and more bias. It narrows with more draws, so that the bias vanishes as the ensemble grows.
 KERNEL_WIDTH = 0.4
-# The kernel widens until it holds this many draws, which gives the density to a fifth.
+# The kernel widens until it covers this many draws, which gives the density a relative error of about 20%.
 FEWEST_HITS = 30
-# A small count is nothing like the next one, so a few exact hits are worth more than many near ones.
+# Replaces FEWEST_HITS for small counts. Neighbouring counts differ greatly in probability, so a few exact matches are
+# worth more than many near ones.
 FEWEST_EVENTS = 3
-# The members that came nearest show the size of the noise where it matters. This many give it to a few percent.
+# The size of the noise is estimated from this many members, those whose draws came nearest to the observed value. More
+# would give a steadier estimate, but from states that matter less.
 NEAREST_MEMBERS = 40
-# A kernel in more dimensions than this holds next to no draws, so the components are taken one by one.
+# The most components in a joint kernel. In more dimensions it would cover almost no draws.
 MOST_JOINT = 4
 # The sampling variance that a member's log-likelihood may have before similar members pool their draws.
 TOLERATED_NOISE = 0.3
@@ -26,18 +38,18 @@ LIGHT_KURTOSIS = 4.5
 
 
 class _Density(NamedTuple):
-    """Of each member's draws at the observed values."""
+    """The kernel density of each member's draws at the observed values."""
 
     values: Array
     #: The relative variance of one member's value.
     noise: float
-    #: The log density is this power times the values' logarithm, plus this shift.
+    #: The log density is `power * log(values) + shift`, which corrects for a widened kernel.
     power: float = 1.0
     shift: float = 0.0
 
 
 def kernel_log_likelihood(repeats: Array, values: Array) -> Array:
-    """(n,), from draws (count, n, q): the log density, or log probability, of the values for each member."""
+    """Return each member's log density, or log probability, (n,) of the observed `values`, given its draws."""
     count, n, q = repeats.shape
     groups = [repeats] if 1 < q <= MOST_JOINT and _are_dependent(repeats) else np.split(repeats, q, axis=2)
     found = [_density(*pair) for pair in zip(groups, np.split(values, len(groups)), strict=True)]
@@ -52,14 +64,14 @@ def kernel_log_likelihood(repeats: Array, values: Array) -> Array:
 
 
 def _nearest_members(repeats: Array, count: int) -> Array:
-    """(n, count): for each member, those whose draws are most like its own."""
+    """Return the indices (n, count) of the members whose draws are most like each member's, in location and size."""
     from scipy.spatial import KDTree
 
     centred = repeats - repeats.mean(axis=(0, 1))
     features = np.hstack([centred.mean(axis=0), np.abs(centred).mean(axis=0)])
     errors = np.concatenate([centred.std(axis=0).mean(axis=0)] * 2) / math.sqrt(len(repeats))
     left, singular, _ = np.linalg.svd((features - features.mean(axis=0)) / (errors + 1e-150), full_matrices=False)
-    # The largest singular value of pure noise.
+    # Keep the principal components whose singular value exceeds the largest that pure noise would give.
     real = max(int((singular > sum(map(math.sqrt, features.shape))).sum()), 1)
     places = left[:, :real] * singular[:real]
     return KDTree(places).query(places, count)[1]
@@ -68,7 +80,7 @@ def _nearest_members(repeats: Array, count: int) -> Array:
 def _are_dependent(repeats: Array) -> bool:
     """Whether the components' noises depend on each other, in sign or in size."""
     some = repeats[:, : math.ceil(4 * NOISE_DRAWS / len(repeats))]
-    # Ranks within each member. Ties must not be broken by position, which all components share.
+    # Rank the draws within each member. Ties get equal ranks: breaking them by position would correlate the components.
     levels = np.sign(some[:, None] - some).mean(axis=1)
     for feature in levels, np.abs(levels):
         centred = feature - feature.mean(axis=0)
@@ -101,7 +113,7 @@ def _density(draws: Array, values: Array) -> _Density:
     density = _Density(means / areas.prod(), noise)
     if widening == 1 or q > 1 or not parts[0].has_light_tails():
         return density
-    # The wide kernel added its variance to the noise's. For a Gaussian, a power takes it out again exactly.
+    # Smoothing added the kernel's variance to the noise's. For Gaussian noise, a power of the density undoes this.
     own, blurred = parts[0].deviation ** 2, parts[0].deviation ** 2 + widths[0] ** 2
     power = blurred / own
     return density._replace(
@@ -110,12 +122,12 @@ def _density(draws: Array, values: Array) -> _Density:
 
 
 class _Distances(NamedTuple):
-    """Of one component's draws (count, n) from its observed value."""
+    """The distances of one component's draws (count, n) from its observed value."""
 
     values: Array
     #: Whether the value has a probability of its own, like a count, and not a density.
     is_atom: bool
-    #: The draws of the members that came nearest, and their deviation.
+    #: The draws of the members that came nearest to the value, and their standard deviation.
     nearest: Array
     deviation: float
 
@@ -128,13 +140,13 @@ def _distances(draws: Array, value: float) -> _Distances:
     distances = np.abs(draws - value)
     is_count = value % 1 == 0 and not (draws[:2] % 1).any()
     if not is_count:
-        # Draws that pile up at an end are at a sensor's limit. They are either the value, or nothing like it.
+        # Tied draws at the minimum or maximum mark a sensor's limit. They match the value exactly or not at all.
         limits = [at_end for end in (draws.min(), draws.max()) if np.count_nonzero(at_end := draws == end) > 1]
         if limits and not distances.all():
             return _Distances(np.where(distances == 0, 0.0, np.inf), True, draws[:, :1], 0.0)
         for at_limit in limits:
             distances[at_limit] = np.inf
     nearest = np.sort(draws[:, np.argsort(distances.min(axis=0))[:NEAREST_MEMBERS]], axis=0)
-    # By quartiles, in case of heavy tails.
+    # Estimate the standard deviation from the interquartile range, which is robust to heavy tails.
     deviation = (nearest[3 * len(draws) // 4] - nearest[(len(draws) - 1) // 4]).mean() / 1.349
     return _Distances(distances, bool(is_count), nearest, float(deviation or nearest.std(axis=0).mean()))

@@ -1,4 +1,9 @@
-"""The observation model of noise whose distribution is known: declared by the model, or recognised in its `observe`."""
+"""The observation model for noise of a known distribution: declared by the model, or recognised in its `observe`.
+
+Recognition calls `observe` with a scripted stand-in for the random generator, and reads the distribution from how the
+result depends on the scripted draws. A `NoiseForm` describes the noise that was found. It is tested against real draws
+from time to time, and never used again once they contradict it.
+"""
 
 import dataclasses
 import functools
@@ -21,23 +26,27 @@ from ccdm_runner.observation.protocol import ObservationModel
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import NoiseRecord, Sampler
 
-# Recognition holds several copies of the ensemble, so it is not tried for more numbers of states and values than this.
+# Recognition holds several copies of the ensemble in memory, so it is skipped if n * (d + p) exceeds this.
 MOST_NUMBERS = 200_000
-# A recognised distribution is tested against up to this many real draws, with at most so many numbers.
+# The test of a recognised distribution uses at most this many real draws, and this many numbers in all.
 CONFIRMING_DRAWS, CONFIRMING_NUMBERS = 1000, 100_000
-# Each of those takes up to so many of the row's budget of draws. The test gets half of that, and needs the fewest.
+# Each test draw costs up to DRAWS_PER_TEST draws of the row's budget. The test may spend half of what is left. If that
+# buys fewer than FEWEST_DRAWS, the noise is not recognised.
 DRAWS_PER_TEST, FEWEST_DRAWS = 8, 25
-# Members' deviations that differ by less than this share count as one, which allows a Kalman update.
+# If the members' noise standard deviations differ by less than this fraction, one R serves all, as a Kalman update
+# needs.
 SAME_DEVIATION = 1e-6
-# A Kalman update may take a lognormal median to 0 or below. It then counts as this share of the observed value.
+# A Kalman update may take a lognormal median to 0 or below, where it has no logarithm. The median is therefore floored
+# at this fraction of the observed value.
 SMALLEST_MEDIAN = 1e-3
 FAMILIES = ("normal", "standard_t", *COUNT_FAMILIES)
 
 
 class KnownNoise(ObservationModel):
-    """`distribution_at` and `mean_at` give the row's distribution and its mean (n, p) for any states (n, d).
+    """An observation model whose likelihood is that of a known distribution.
 
-    They cost `draws_per_call` and at most one draw for each member.
+    For any states (n, d), `distribution_at` returns the row's distribution, and `mean_at` its mean (n, p). For each
+    member, the first costs `draws_per_call` draws, and the second at most one.
     """
 
     def __init__(
@@ -76,7 +85,10 @@ class KnownNoise(ObservationModel):
 
     @functools.cached_property
     def _gaussian(self) -> Gaussian | None:
-        """The noise as additive, in the values or their logarithms. None unless its size is the same for all."""
+        """The model as additive Gaussian noise in the values or their logarithms, or None if it is not that.
+
+        The noise must have the same size for all members, and no value may be censored.
+        """
         observation, distribution = self.sampler.observation, self._of_forecast
         present, p = observation.present, len(observation.row)
         in_logs, is_gaussian = np.zeros((2, p), dtype=bool)
@@ -106,17 +118,17 @@ class KnownNoise(ObservationModel):
 
 
 def declared(sampler: Sampler) -> KnownNoise | None:
-    """None for a model without `observation_noise`."""
+    """Return the observation model that `observation_noise` declares, or None if there is no usable one."""
     if not (observation := sampler.observation).declared:
         return None
     distribution_at = observation.declared_distribution
     known = KnownNoise(sampler, distribution_at(sampler.members), distribution_at, lambda x: distribution_at(x).mean)
-    # No other observation model knows of censoring.
+    # No other observation model handles censoring, so a censored row has no fallback.
     return known if observation.is_censored else _if_possible(known)
 
 
 def recognised(sampler: Sampler) -> KnownNoise | None:
-    """None if the noise of `observe` is not recognised in this row, or if real draws have contradicted it."""
+    """Return the model recognised in `observe`, or None if this row has none or real draws have contradicted it."""
     observation, row = sampler.observation, sampler.observation.row
     if (form := _confirmed_form(sampler)) is None:
         return None
@@ -143,7 +155,7 @@ def recognised(sampler: Sampler) -> KnownNoise | None:
     except (InputError, ModelError):
         return None
     if not np.isfinite(of_forecast.mean[..., observation.present]).all():
-        # Such noise is likely to stay as it is, so it is not read again before the next test.
+        # Recognition would probably fail in the next rows too, so forget the form until the next scheduled test.
         sampler.record.recognised_draws = None
         return None
     draws_per_call = (observation.draws - draws_before) // len(sampler.members)
@@ -151,12 +163,12 @@ def recognised(sampler: Sampler) -> KnownNoise | None:
 
 
 def _if_possible(known: KnownNoise) -> KnownNoise | None:
-    """A row that no member could have given is left to the draws, whose kernels widen until they reach it."""
+    """Return None if the row is impossible for every member, so that a kernel estimate from draws can take over."""
     return known if known.forecast_log_likelihood().max() > -np.inf else None
 
 
 def _confirmed_form(sampler: Sampler) -> NoiseForm | None:
-    """The form is found and tested against real draws in the rows 1, 2, 4, 8, ..., and remembered in between."""
+    """Return the noise's form, or None. It is found and tested in rows 1, 2, 4, 8, ..., and reused in between."""
     observation, record, members = sampler.observation, sampler.record, sampler.members
     numbers = members.shape[1] + len(observation.row)
     if (
@@ -180,7 +192,7 @@ def _confirmed_form(sampler: Sampler) -> NoiseForm | None:
 
 
 def _counting_draws(observation: Observation) -> Model:
-    """The row's model, whose calls of `observe` count against the budget."""
+    """Return a copy of the model whose calls of `observe` count against the row's budget."""
 
     def observe(x: Array, time: float, rng: Generator) -> Array:
         observation.draws += len(x)

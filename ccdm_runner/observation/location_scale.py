@@ -1,4 +1,13 @@
-"""Noise of any continuous law that the state only shifts and scales, such as heavy tails or stochastic volatility."""
+"""A location-scale observation model: continuous noise of any distribution, which the state only shifts and scales.
+
+This covers heavy tails and stochastic volatility, for example. The "anchor" is one reference member.
+
+1. Draw at the members and at the anchor with common random numbers. Two such pairs of calls determine each member's
+   shift and scale factor relative to the anchor.
+2. Check with a third pair that the shift and factor explain the draws.
+3. Estimate the density of the noise once, from many draws at the anchor.
+4. Obtain each member's likelihood from that density by a change of variables.
+"""
 
 from collections.abc import Callable
 
@@ -13,12 +22,12 @@ from ccdm_runner.observation.protocol import ObservationModel
 
 # This many draws give the density of the noise to a few percent, and its tails out to one in a thousand.
 DENSITY_DRAWS = 5000
-# Continuous draws in single precision tie this often at most.
+# Continuous draws in single precision may tie this often by chance. More ties indicate a point mass.
 CHANCE_TIES = 3
 
 
 class LocationScale(ObservationModel):
-    """Two calls give each state's shift and factor relative to the anchor, whose density is `anchor_log_density`."""
+    """Likelihoods by a change of variables from the anchor's draws, whose log density is `anchor_log_density`."""
 
     def __init__(self, common: CommonRandomNumbers, anchor_log_density: Callable[[Array], Array]) -> None:
         super().__init__(common.sampler)
@@ -44,7 +53,7 @@ class LocationScale(ObservationModel):
 
 
 def location_scale(common: CommonRandomNumbers) -> LocationScale | None:
-    """The model, if a third pair of calls agrees with the shifts and factors of the first two."""
+    """Return the model, or None if a third pair of calls contradicts it or the noise is not continuous."""
     (first, second), (anchor_first, anchor_second) = common.at_members, common.at_anchor
     if (anchor_first == anchor_second).any():
         return None
@@ -59,7 +68,7 @@ def location_scale(common: CommonRandomNumbers) -> LocationScale | None:
 
 
 def _anchor_log_density(common: CommonRandomNumbers) -> Callable[[Array], Array] | None:
-    """None if some values have a probability of their own, as at a sensor's limit."""
+    """Estimate the log density of the anchor's draws. Return None if they have a point mass, as at a sensor's limit."""
     if law := gaussian_law(common.anchor_sample()):
         mean, noise = law
         return lambda values: gaussian_log_density(values - mean, noise)

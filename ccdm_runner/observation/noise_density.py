@@ -1,7 +1,9 @@
-"""The density of noise of any continuous law, from draws of it.
+"""Estimates the density of continuous noise from draws of it, by a normal-score transform.
 
-Each component is mapped to a Gaussian by its quantiles, which follows heavy tails and hard edges alike. What dependence
-is left between the components is described by kernels on the mapped draws.
+1. Map each component to a standard Gaussian, piecewise linearly between its quantiles. This follows heavy tails and
+   hard edges alike.
+2. If the mapped components are dependent, estimate their joint density with kernels. Otherwise take it as N(0, I).
+3. Multiply by the slopes of the maps, which form the Jacobian.
 """
 
 import math
@@ -12,9 +14,10 @@ from ccdm_runner.arrays import Array
 from ccdm_runner.numerics.kernels import log_kernel_density
 from ccdm_runner.numerics.normality import covariance_if_correlated
 
-# The outermost quantiles have this many draws beyond them. From there on the map is straight.
+# The outermost quantiles have this many draws beyond them, and from there the map is extrapolated linearly. Fewer would
+# follow the tails further, but with more sampling error.
 OUTER_DRAWS = 3
-# The kernels cost this many numbers for each value. With this many draws their blur is already slight.
+# The most draws used as kernel centres. More would reduce the smoothing bias, but each evaluation visits them all.
 MOST_KERNELS = 3000
 
 
@@ -24,7 +27,7 @@ class NoiseDensity:
 
         count, q = draws.shape
         reach = -ndtri(min(OUTER_DRAWS / count, 0.25))
-        # The spacing shrinks at the rate that balances a density estimate's blur against its noise.
+        # The spacing shrinks as count ** -0.2, the rate that balances a density estimate's bias and variance.
         self._scores = np.linspace(-reach, reach, 2 * math.ceil(reach * count**0.2 / 1.5) + 1)
         self._quantiles = np.sort(draws.T, axis=1)[:, (ndtr(self._scores) * count).astype(int)]
         self._slopes = np.diff(self._scores) / np.maximum(np.diff(self._quantiles), 1e-150)
@@ -36,7 +39,7 @@ class NoiseDensity:
                 self._joint = mapped
 
     def log_density(self, values: Array) -> Array:
-        """(n,), of values (n, q)."""
+        """Return the log density (n,) of the values (n, q)."""
         mapped, log_slopes = self._mapped(values)
         if self._joint is None:
             log_mapped = -0.5 * np.einsum("ij,ij->i", mapped, mapped)

@@ -1,4 +1,12 @@
-"""Gaussian anamorphosis: the nearest Gaussian account of any observation model, for a Kalman update."""
+"""Gaussian anamorphosis: approximates any observation model by a Gaussian one, so that a Kalman update can use it.
+
+1. Draw several observations for each member.
+2. Transform the draws and the observed values to normal scores, by their ranks among the pooled draws.
+3. Take each member's mean score as its noise-free observation, and the scatter about it as the noise.
+
+A "misfit" is that noise-free observation minus the real one, whitened by the noise. For the method, see Bertino,
+Evensen and Wackernagel (2003), "Sequential data assimilation techniques in oceanography".
+"""
 
 import dataclasses
 import math
@@ -19,7 +27,7 @@ from ccdm_runner.observation.sampler import Sampler
 
 
 def misfit_model(model: ObservationModel) -> MisfitModel:
-    """The model's Gaussian form, or else its normal scores."""
+    """Return the row's misfit: moment-matched if censored, exact if Gaussian, and otherwise from normal scores."""
     if model.sampler.observation.is_censored:
         return CensoredMisfit(model.sampler, _of_uncensored_values(model.sampler))
     return model.gaussian_form() or NormalScores(model if isinstance(model, Drawn) else Drawn(model.sampler))
@@ -40,7 +48,7 @@ class NormalScores:
         self.forecast_misfit, self.slots = normal_score_misfit(drawn.repeats, drawn.sampler.observation)
 
     def misfit(self, x: Array) -> Array:
-        """For the forecast's members after a small change. Draws are dear, so a regression carries the scores over."""
+        """Return the misfit of the forecast members after a small move to `x`, by linear regression to save draws."""
         centred = self._members - mean_row(self._members)
         scale = centred.std(axis=0) + 1e-150
         slopes = np.linalg.lstsq(centred / scale, self.forecast_misfit, rcond=1e-8)[0]
@@ -51,9 +59,10 @@ class NormalScores:
 
 
 def normal_score_misfit(repeats: Array, observation: Observation) -> tuple[Array, Array]:
-    """The misfit and its slots, for two features of each component: its normal score, and that of its size.
+    """Return the misfit and its `MisfitModel.slots`, from `count` draws of q components for n members (count, n, q).
 
-    The first tames skew and outliers. The second carries the information when the state sets the noise's size.
+    Each component gives two features. Its normal score tames skew and outliers. The normal score of its distance in
+    rank from the median carries the information when the state sets the size of the noise.
     """
     from scipy.special import ndtri
 
@@ -81,6 +90,6 @@ def normal_score_misfit(repeats: Array, observation: Observation) -> tuple[Array
 
 
 def _levels(knots: Array, values: Array) -> Array:
-    """Where values lie in the distribution of the sorted knots, from 0 to 1. Ties get their middle."""
+    """Return the empirical distribution function of the sorted `knots` at `values`, with mid-ranks for ties."""
     distinct, counts = np.unique(knots, return_counts=True)
     return np.interp(values, distinct, (np.cumsum(counts) - counts / 2) / len(knots))

@@ -1,6 +1,11 @@
-"""The normalising constant that a model's `log_likelihood` may leave out, such as -log(2π) / 2 or -log(y!).
+"""Finds the normalising constant that a model's `log_likelihood` may leave out, such as -log(2π) / 2 or -log(y!).
 
-An update does not need it, but the likelihood of the data does. It is the same for every state, so one state tells it.
+An update does not need the constant, but the likelihood of the data does. It is the same for every state, so it can be
+found at one. If a test against draws shows that a constant is missing, the first of these that works gives it:
+
+1. If the log-likelihood is a parabola in each observed value, it is Gaussian, and the constant has a closed form.
+2. If the noise of `observe` is recognised, its exact density is compared with the log-likelihood.
+3. Otherwise the density is estimated from draws.
 """
 
 import dataclasses
@@ -16,23 +21,26 @@ from ccdm_runner.observation.known_noise import recognised
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.observation.sampler import ConstantTests, Sampler
 
-# A parabola takes two calls for each component. With more than this, draws are quicker.
+# The most components for which parabolas are fitted. Each takes two calls, so with more, draws are quicker.
 MOST_COMPONENTS = 8
 # If the parabolas of this many members give the same constant, the likelihood is Gaussian.
 PROBED_MEMBERS = 8
 
 
 class Parabolas(NamedTuple):
-    """Through the log-likelihood of n states at the observed values (q,), and a step above and below each."""
+    """Parabolas in each of the q observed values, fitted to the log-likelihood of each of n states.
+
+    Each passes through three points: the observed value, and one of the `steps` (q,) above and below it.
+    """
 
     steps: Array
-    #: (n, q)
+    #: Both (n, q): the slope at the observed value, and the variance of a Gaussian with the same curvature.
     slopes: Array
     variances: Array
 
 
 def parabolas(observation: Observation, x: Array, log_likelihood: Array) -> Parabolas | None:
-    """None unless they all open downward, as a Gaussian's do."""
+    """Fit parabolas for the states `x`. Return None if that fails, or unless all open downward as a Gaussian's do."""
     if len(observation.values) > MOST_COMPONENTS or len(observation.predicted) < 2:
         return None
     steps = np.abs(observation.predicted[_spaced(len(observation.predicted))] - observation.predicted[-1]).max(axis=0)
@@ -54,14 +62,14 @@ def parabolas(observation: Observation, x: Array, log_likelihood: Array) -> Para
 
 
 def _spaced(n: int) -> slice:
-    """Some of n members, whose neighbours may be their copies."""
+    """Select about `PROBED_MEMBERS` of n members, evenly spaced because neighbours may be copies of each other."""
     return slice(0, n, max(n // PROBED_MEMBERS, 1))
 
 
 def log_constant(sampler: Sampler, log_likelihood: Array) -> float:
-    """What the forecast's `log_likelihood` (n,) lacks of the row's log density. NaN if the model fails."""
+    """Return what to add to the forecast's `log_likelihood` (n,) to get log densities, or NaN if the model fails."""
     observation, record = sampler.observation, sampler.record
-    # The built-in sensors keep their constant apart.
+    # The built-in likelihoods provide their constant as an attribute.
     if known := getattr(observation.model.log_likelihood, "constant", None):
         return float(known(observation.values))
     best = int(log_likelihood.argmax())
@@ -79,7 +87,7 @@ def log_constant(sampler: Sampler, log_likelihood: Array) -> float:
     if (constant := _of_a_gaussian(sampler, log_likelihood, best)) is not None:
         return constant
     try:
-        # Like all draws for the score, those of the recognition are outside the update's budget.
+        # These draws do not serve the update, so a copy of the observation keeps them out of its budget.
         if known := recognised(dataclasses.replace(sampler, observation=dataclasses.replace(observation))):
             return float(known.forecast_log_likelihood()[best] - log_likelihood[best])
         draws = _density_draws(sampler, state)
@@ -89,7 +97,7 @@ def log_constant(sampler: Sampler, log_likelihood: Array) -> float:
 
 
 def _of_a_gaussian(sampler: Sampler, log_likelihood: Array, best: int) -> float | None:
-    """Exact, and without draws. The noise's size may depend on the state."""
+    """Return the exact constant if the likelihood is Gaussian, or else None. The variance may depend on the state."""
     probed = np.append(np.arange(len(log_likelihood))[_spaced(len(log_likelihood))], best)
     own = log_likelihood[probed]
     if (own == own[0]).all() or not (shape := parabolas(sampler.observation, sampler.members[probed], own)):
@@ -99,6 +107,6 @@ def _of_a_gaussian(sampler: Sampler, log_likelihood: Array, best: int) -> float 
 
 
 def _density_draws(sampler: Sampler, state: Array) -> Array:
-    """They serve the score and not the update, so they are outside its budget."""
+    """Draw observations at one state. They count against a copy of the observation, sparing the update's budget."""
     observation = dataclasses.replace(sampler.observation)
     return observation.draw(copies_for_density(state, len(observation.row)), sampler.rng)

@@ -1,4 +1,12 @@
-"""The predictive density: that of a row under its forecast. The sum of its logarithms is the data's log-likelihood."""
+"""The predictive density of a row under its forecast. The sum of its logarithms is the data's log-likelihood.
+
+The plain estimate is the weighted mean of the members' densities. It is usually too low when only a few members fit the
+row, so the forecast is then smoothed:
+
+1. With Gaussian noise and few components, the forecast becomes a mixture of kernels.
+2. With Gaussian noise and many components, or if the kernels do not help enough, it becomes one Gaussian.
+3. With other noise, a Gaussian is fitted to the synthetic observations, and the higher of the two estimates is used.
+"""
 
 import math
 
@@ -15,14 +23,18 @@ from ccdm_runner.observation.sampler import Sampler
 from ccdm_runner.observation.stated import from_mean_and_covariance, states_noise
 from ccdm_runner.weights import for_covariance, reweighted
 
-# A mean of densities is good to about a third at this effective sample size.
+# Below this effective sample size the forecast is smoothed, which trades sampling error for bias. At this size, a mean
+# of densities has a relative error of about a third.
 LEAST_SIZE = 8
-# The shares of the forecast's deviation that are tried for the kernels. At 1 they would be one Gaussian.
+# The kernel widths to try, as fractions of the forecast's standard deviation. A width of 1 would give one Gaussian.
 KERNEL_WIDTHS = (0.1, 0.2, 0.4, 0.7)
 
 
 def row_log_likelihood(sampler: Sampler, weights: Array | None) -> float:
-    """For a filter that does not work it out by itself. NaN if the model fails, which must not stop that filter."""
+    """Return the row's log predictive density, for a filter that does not compute it itself.
+
+    The result is NaN if the model fails, since a failure here must not stop the filter.
+    """
     try:
         with np.errstate(all="ignore"):
             if states_noise(sampler) and _has_too_many_components(sampler):
@@ -34,7 +46,7 @@ def row_log_likelihood(sampler: Sampler, weights: Array | None) -> float:
 
 
 def log_predictive_density(model: ObservationModel, weights: Array | None) -> float:
-    """The members' mean density. Where that rests on too few of them it is too low, and the forecast is smoothed."""
+    """Return the log of the members' mean density, or a smoothed estimate if too few members contribute to it."""
     _, log_mean, size = reweighted(weights, model.forecast_log_density())
     if size >= LEAST_SIZE or model.sampler.observation.is_censored:
         return log_mean
@@ -52,12 +64,12 @@ def log_predictive_density(model: ObservationModel, weights: Array | None) -> fl
 
 
 def _has_too_many_components(sampler: Sampler) -> bool:
-    """Each component about halves the members that fit a row."""
+    """True if too few members can be expected to fit the row, assuming that each component halves their number."""
     return len(sampler.observation.values) > math.log2(len(sampler.members) / (2 * LEAST_SIZE))
 
 
 def _through_the_draws(errors: Array, weights: Array | None) -> float:
-    """By a Gaussian through one draw of each member, less the observed values: `errors` (n, q)."""
+    """Return the row's log density under a Gaussian fitted to `errors` (n, q): each member's draw minus the row."""
     # A tenth of the draws' variance stands for the noise, which keeps their covariance invertible.
     if not (noise := errors.var(axis=0) / 10).all():
         return -math.inf
@@ -67,9 +79,10 @@ def _through_the_draws(errors: Array, weights: Array | None) -> float:
 
 
 def one_gaussian_log_density(misfit: Array, weights: Array | None = None) -> float:
-    """For a Gaussian forecast of the misfit (n, q), relative to the noise's density at 0.
+    """Return the log predictive density for a Gaussian forecast, minus the noise's log density at 0.
 
-    Without two members for each component, the components count as independent.
+    `misfit` (n, q) is each member's noise-free observation minus the row, whitened by the noise. With fewer than two
+    members for each component, the components are treated as independent.
     """
     n, q = misfit.shape
     mean = mean_row(misfit) if weights is None else weights @ misfit

@@ -1,4 +1,4 @@
-"""What an observation model offers."""
+"""The interfaces of observation models: a likelihood for weighting members, and a misfit for Kalman updates."""
 
 from abc import ABC, abstractmethod
 from typing import Protocol
@@ -8,9 +8,9 @@ from ccdm_runner.observation.sampler import Sampler
 
 
 class ObservationModel(ABC):
-    """The likelihood of one row. It is made for the forecast's members, and can be asked about other states."""
+    """The likelihood of one row. It is built for the n forecast members, and can be evaluated at other states."""
 
-    #: Whether the likelihood is so smoothed that its mean over the members is no density of the row.
+    #: True if the likelihood is smoothed so much that its mean over the members is not the row's predictive density.
     is_smoothed = False
 
     def __init__(self, sampler: Sampler) -> None:
@@ -18,18 +18,18 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def forecast_log_likelihood(self) -> Array:
-        """(n,), of the forecast's members. It is worked out only once."""
+        """Return the log-likelihood (n,) of the forecast members. It is computed only once."""
 
     @abstractmethod
     def log_likelihood(self, x: Array) -> Array:
-        """(n,), of other states (n, d)."""
+        """Return the log-likelihood (n,) of other states (n, d)."""
 
     @abstractmethod
     def affords(self, calls: int) -> bool:
-        """Whether the budget of draws allows so many more evaluations."""
+        """True if the budget of draws allows `calls` more evaluations of the likelihood."""
 
     def log_constant(self) -> float:
-        """What a log-likelihood lacks of being the row's log density. Finding out may take draws."""
+        """Return the normalising constant that the log-likelihood omits. Finding it may take draws."""
         return 0.0
 
     def forecast_log_density(self) -> Array:
@@ -42,13 +42,15 @@ class ObservationModel(ABC):
 
 
 class MisfitModel(Protocol):
-    """A row as the Kalman algebra wants it: 0 = misfit + N(0, I), for the state that is true.
+    """A row in the form that a Kalman update needs: at the true state, the misfit is distributed as N(0, I).
 
-    A misfit (n, m) is each state's noise-free observation less the real one, in units of the noise.
+    A misfit (n, m) is each state's noise-free observation minus the real one, whitened by the noise. Its m columns are
+    called features.
     """
 
     forecast_misfit: Array
-    #: Where each of the m features is kept in running averages: j for component j, or p + j for the size of its noise.
+    #: (m,): a fixed index for each feature, by which running averages match features across rows. It is j for component
+    #: j of the p in a row, and p + j for the size of that component's noise.
     slots: Array
     #: The row's log density at a misfit of 0, or NaN if the misfit gives no density.
     log_peak: float
@@ -56,7 +58,7 @@ class MisfitModel(Protocol):
     def misfit(self, x: Array) -> Array: ...
 
     def affords(self, calls: int) -> bool:
-        """Whether the misfit of other states can be had exactly, so many more times."""
+        """True if the misfit of other states can be evaluated exactly `calls` more times."""
 
 
 class GaussianForm(MisfitModel, Protocol):

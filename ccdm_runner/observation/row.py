@@ -1,4 +1,4 @@
-"""One cycle's observation as a filter meets it: the components that are present, and the model's answers."""
+"""One cycle's observation as a filter sees it, with checked calls of the model's observation functions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,11 +21,12 @@ Constant = TypeVar("Constant")
 
 @dataclass
 class Observation:
-    """Every array that this returns has only the q components that are present.
+    """One row of p components, of which q are present. Results hold only those q, unless a method says otherwise.
 
-    An angle comes within half a turn of its observed value, so a filter may treat it as a plain number.
-    A censored value counts only through `log_likelihood`. In `values` it is the forecast's mean beyond its limit.
-    A filter may ask about any states: the model's functions get the nearest ones that are in the `domain`.
+    Angles are returned within half a turn of their observed value, so a filter may treat them as plain numbers. A
+    censored value is treated exactly only by `log_likelihood`. In `values`, it is replaced by the mean of the synthetic
+    observations beyond its limit. A filter may pass any states: the model's functions receive the nearest ones in the
+    `domain`.
     """
 
     model: Model
@@ -34,16 +35,16 @@ class Observation:
     row: Array
     #: One synthetic observation of each forecast member, (n, p). It is empty in a fit's runs, which need none.
     predicted_rows: Array
-    #: What has been worked out from the model once for the whole run. See `once`.
+    #: A cache of results that depend only on the model, shared by all cycles. See `once`.
     constants: dict[str, Any]
     domain: Domain
-    #: (p,), 0 for a component that is no angle; None if none is.
+    #: (p,): the period of each component that is an angle, and 0 for the others. None if there are no angles.
     periods: Array | None = None
     #: False if the members can only be weighted and copied.
     can_move_members: bool = True
     #: Whether `observe` may be given a stand-in for `rng`, to recognise its noise.
     may_recognise_noise: bool = True
-    #: The forecast's members (n, d), at which noise is taken whose size depends on the state.
+    #: The forecast members (n, d), over which a noise variance that depends on the state is averaged.
     forecast: Array | None = None
 
     def __post_init__(self) -> None:
@@ -52,17 +53,18 @@ class Observation:
         self.declared = declared_measurement(self.model)
         self.values = self.row[self.present]
         self.predicted = self._usable("observe", self.predicted_rows)
-        #: (p,), as `Series.sides`; None if the data have no censored values.
+        #: (p,): positive if the true value is above its limit, negative if below, and 0 if it is not censored. None if
+        #: the data have no censored values.
         self.sides = censored_sides(self.model, self.time) if self.declared else None
         self.is_censored = self.sides is not None and bool(self.sides[self.present].any())
         if self.sides is not None and self.is_censored:
             self.values = _expected_beyond(self.values, self.sides[self.present], self.predicted)
-        #: The rows drawn from the observation model in this cycle.
+        #: The number of rows drawn from the observation model in this cycle.
         self.draws = len(self.predicted)
         self._first_means: tuple[Array, Array] | None = None
 
     def once(self, name: str, work_out: Callable[[], Constant]) -> Constant:
-        """What `work_out` gives, kept for the run. It is not stored, so it must depend on the model alone."""
+        """Return `work_out()`, cached for the run. The cache is not saved, so it must depend on the model alone."""
         if name not in self.constants:
             self.constants[name] = work_out()
         return self.constants[name]
@@ -77,7 +79,10 @@ class Observation:
         return first - second if self.periods is None else nearest_turn(first - second, 0, self.periods[self.present])
 
     def mean(self, x: Array) -> Array:
-        """The first answer is kept, since the filter and the row's score both ask about the forecast."""
+        """Return the mean observation (n, q) of the states `x`.
+
+        The first result is cached, since both the filter and the predictive density ask for the forecast's.
+        """
         if self._first_means and np.array_equal(x, self._first_means[0]):
             return self._first_means[1].copy()
         assert self.model.observe_mean is not None
@@ -99,15 +104,15 @@ class Observation:
         return noise[self.present] if noise.ndim == 1 else noise[np.ix_(self.present, self.present)]
 
     def _declared_variances(self) -> Array:
-        """Their means over the forecast, which give the best linear update."""
+        """Return the declared noise variances averaged over the forecast, which give the best linear update."""
         members = self._first_means[0] if self.forecast is None and self._first_means else self.forecast
         assert members is not None
         variances = self.declared_distribution(members).moments()[1][:, self.present].mean(axis=0)
-        # Counts with a mean of 0 have no variance, and then the members' means do not differ either.
+        # Counts with a mean of 0 have no variance. The members' means are then equal, so any positive value will do.
         return np.where(variances > 0, variances, 1.0)
 
     def _noise_of_row(self) -> Array:
-        """Only the components that are present are checked: a missing value often has no error either."""
+        """Return R at this time. Only present components are checked, since a missing one often lacks a variance."""
         assert callable(self.model.noise_covariance)
         given = call("noise_covariance", self.model.noise_covariance, self.time)
         p = len(self.row)
@@ -121,7 +126,7 @@ class Observation:
             raise ModelError(f"At t={self.time:g}, the model's {error}") from None
 
     def log_likelihood(self, x: Array, values: Array | None = None) -> Array:
-        """(n,), of the observed values or of other `values` (q,)."""
+        """Return the log-likelihood (n,) of the states `x`, for the observed values or for other `values` (q,)."""
         row = self.row
         if values is not None:
             row = row.copy()
@@ -132,7 +137,7 @@ class Observation:
         return result
 
     def declared_distribution(self, x: Array) -> RowDistribution:
-        """Of all p components, for a model with `observation_noise`."""
+        """Return the distribution of all p components at the states `x`, for a model with `observation_noise`."""
         assert self.declared
         distribution = call("observe_mean", self.declared.distribution, self.domain.nearest(x), self.time)
         self._usable("observe_mean", distribution.mean)
@@ -146,6 +151,7 @@ class Observation:
         return as_rows("log_likelihood", result, len(x), 1)[:, 0]
 
     def _usable(self, name: str, rows: Array) -> Array:
+        """Select the present components of what the function `name` returned, check them, and unwrap the angles."""
         kept = rows if len(self.present) == len(self.row) else rows[:, self.present]
         if not all_finite(kept):
             raise ModelError(
@@ -156,6 +162,6 @@ class Observation:
 
 
 def _expected_beyond(limits: Array, sides: Array, draws: Array) -> Array:
-    """The mean of the draws (n, q) beyond each limit, or the limit if none is. A value with the side 0 stays."""
+    """Return the mean of the draws (n, q) beyond each limit, or the limit if there are none or its side is 0."""
     is_beyond = sides * (draws - limits) > 0
     return limits + ((draws - limits) * is_beyond).sum(axis=0) / np.maximum(is_beyond.sum(axis=0), 1)

@@ -1,4 +1,4 @@
-"""Draws of one row from the model's `observe`, within a budget, and what earlier rows have shown of them."""
+"""Draws one row from the model's `observe` within a budget, and records what earlier rows revealed about the noise."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,21 +12,27 @@ from ccdm_runner.support.filter_memory import Record, Stored, stored_array
 
 #: The most draws for each member in a cycle, unless a filter says otherwise.
 DEFAULT_BUDGET = 100
-# With this many draws for each component, the noise in a member's likelihood costs about a tenth of the members.
+# The draws per member and component for estimating a likelihood. More cost time, and fewer make the weights noisy: at
+# this number, their sampling error wastes about a tenth of the members.
 REPEATS_PER_COMPONENT = 24
 #: The most numbers drawn in one call, whatever the budget, so that memory stays bounded.
 MOST_NUMBERS = 20_000_000
 
 
 class ConstantTests(NamedTuple):
+    """How many rows have needed a normalising constant, and whether `log_likelihood` was found to omit one."""
+
     rows: int = 0
     found_missing: bool = False
 
 
 class NoiseRecord(Record):
+    """What has been learned about the observation noise, carried from cycle to cycle in the filter's memory."""
+
     #: Whether draws have shown the noise not to be additive and Gaussian.
     is_not_gaussian = Stored("other_noise", False)
-    #: Of the standardised residuals of draws under the noise that the model states, and whether they rejected it.
+    #: Running sums of powers of the draws' residuals, standardised by the noise that the model states, and whether they
+    #: have contradicted the model's `log_likelihood`.
     residual_sums = Stored("residual_powers", PowerSums())
     likelihood_is_contradicted = Stored("contradicted", False)
     #: Whether the model's `log_likelihood` leaves out its normalising constant.
@@ -53,14 +59,18 @@ class NoiseRecord(Record):
 
 @dataclass
 class Sampler:
-    """For the forecast `members` (n, d). In all it draws at most `budget` rows for each, the loop's own included."""
+    """Draws observations for the forecast `members` (n, d).
+
+    The `budget` is the number of draws per member in one cycle, including the cycle's own synthetic observation.
+    """
 
     members: Array
     observation: Observation
     record: NoiseRecord
     rng: Generator
     budget: int = DEFAULT_BUDGET
-    #: For more precision than a filter needs: the fewest draws behind one row's density, and behind a noise that lasts.
+    #: Minimum sample sizes, for callers that need more precision than a filter: for estimating one row's density, and
+    #: for learning noise that later rows reuse.
     draws_for_row: int = 0
     draws_for_run: int = 0
     #: What went wrong with the model's optional functions, for the cycle's metrics.

@@ -1,7 +1,8 @@
-"""The distribution of a row for every member of a `Stack`: as the model declares it, or as `observe` shows it.
+"""The distribution of a row for every member of a `Stack`, as the model declares it or as recognised in `observe`.
 
-The members are (m, n, d). The values are one row (p,), or a row for each member (n, p), and the user's functions are
-called once, at the given time.
+A stack holds one ensemble for each of m parameter sets, so the members `x` have the shape (m, n, d). The observed
+values are one row (p,), or a row for each member (n, p). In both cases the user's functions are evaluated at the single
+given time. `is_wanted` (p,) marks the columns that the caller needs. To "end" a parameter set is to stop evaluating it.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ from ccdm_runner.propagation.stack import Stack
 
 
 def stated_log_density(stack: Stack, x: Array, row: Array, time: float) -> Array:
-    """(m, n), by the model's own `log_likelihood`. A set for which that fails is ended, and ended sets get -inf."""
+    """Return the model's own `log_likelihood` (m, n). A set for which it fails is ended, and ended sets get -inf."""
     result, is_unusable = log_likelihood_with_gaps(lambda y: stack("log_likelihood", x, y, time, width=1)[..., 0], row)
     if is_unusable.any():
         stack.end(is_unusable, unusable_log_likelihood(time, row))
@@ -35,7 +36,7 @@ def stated_log_density(stack: Stack, x: Array, row: Array, time: float) -> Array
 
 
 def stacked_mean(stack: Stack, x: Array, is_wanted: Array, time: float) -> Array:
-    """(m, n, p), for a model without `observe`. Only the wanted columns (p,) are sure to be right."""
+    """Return `observe_mean` (m, n, p), for a model without `observe`. Unwanted columns may hold placeholders."""
     if is_default(observe_mean := stack.model.observe_mean):
         assert observe_mean
         return observe_mean(x, time)
@@ -67,7 +68,7 @@ def declared_row(stack: Stack, x: Array, is_wanted: Array, time: float) -> RowDi
 
 
 def covariance_row(stack: Stack, x: Array, is_wanted: Array, time: float) -> Distribution:
-    """For a model that gives `noise_covariance` in place of `observe`."""
+    """Return the row's Gaussian distribution, for a model that gives `noise_covariance` in place of `observe`."""
     mean, noise = stacked_mean(stack, x, is_wanted, time), _stated_noise(stack, is_wanted, time)
     angles = periods("observed_periods", stack.model.observed_periods, len(is_wanted))
     if noise.ndim == 3:
@@ -80,7 +81,10 @@ def covariance_row(stack: Stack, x: Array, is_wanted: Array, time: float) -> Dis
 
 
 def recognised_row(stack: Stack, x: Array, values: Array, time: float, form: NoiseForm, inverts: bool) -> Distribution:
-    """For an `observe` whose noise has this form. With `inverts`, what is not linear in its draw is inverted."""
+    """Return the row's distribution, for an `observe` whose noise was recognised as having this `form`.
+
+    With `inverts`, an observation that is not linear in its random draw is handled by inverting that dependence.
+    """
     observe = ScriptedObserve(form, columns_with_values(values))
     scripted = scripted_call(lambda rows: stack("observe", rows, time, width=observe.width, through=observe), x)
     recognised = recognised_distribution(scripted, form, values, *x.shape[:2])
@@ -97,9 +101,9 @@ def stacked_draws(stack: Stack, x: Array, p: int, time: float, rng: Generator) -
 
 
 def _stated_noise(stack: Stack, is_wanted: Array, time: float) -> Array:
-    """Each set's variances (m, p), or else its covariance (m, p, p). m is 1 if all sets share them.
+    """Return each set's variances (m, p), or else its covariance (m, p, p). m is 1 if all sets share them.
 
-    Columns that are not wanted get a variance of 1, since a missing value often has no error either.
+    Unwanted columns get a variance of 1, since the model often gives no valid variance for a missing value.
     """
     p, is_shared = len(is_wanted), "noise_covariance" not in stack.taking_parameters
     if not is_shared and "noise_covariance" in stack.array_shapes:

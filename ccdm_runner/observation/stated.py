@@ -1,6 +1,7 @@
-"""What a model states of its observations: `log_likelihood`, or `observe_mean` and `noise_covariance`.
+"""Observation models from what the user's model states: `log_likelihood`, or `observe_mean` and `noise_covariance`.
 
-A filter needs only `observe`. So where one of these fails, or the draws contradict it, draws take its place.
+These functions are optional, since a filter needs only `observe`. If one fails, or draws from `observe` contradict it,
+the functions here return None, and the caller falls back on draws.
 """
 
 import math
@@ -52,12 +53,13 @@ class Stated(ObservationModel):
         return self._gaussian
 
     def _as_stated(self) -> Gaussian | None:
+        """Return the Gaussian form that the model's functions imply, if both the likelihood and the draws agree."""
         sampler = self.sampler
         if states_noise(sampler):
             found: Gaussian | None = from_mean_and_covariance(sampler)
         else:
             found = None if sampler.record.is_not_gaussian else self._from_parabolas()
-        # A mean and a covariance may be a rough account, given for the Kalman filters, of other noise.
+        # The stated mean and covariance may only approximate non-Gaussian noise, for the sake of Kalman filters.
         if found is None or not _differ_by_a_constant(found.forecast_log_likelihood(), self._of_forecast):
             return None
         if not _agrees_with_draws(found):
@@ -66,14 +68,14 @@ class Stated(ObservationModel):
         return found
 
     def _from_parabolas(self) -> Gaussian | None:
-        """Of a parabola in each observed value, the curvature gives the noise and the slope the error."""
+        """Fit a parabola in each observed value: its curvature gives the variance, and its slope the error."""
         observation = self.sampler.observation
         if (shape := parabolas(observation, self.sampler.members, self._of_forecast)) is None:
             return None
         variances = shape.variances[self._of_forecast.argmax()]
 
         def errors(x: Array) -> Array:
-            # One side gives the slope, now that the curvature is known.
+            # The curvature is known by now, so a one-sided difference gives the slope.
             here = observation.log_likelihood(x)[:, None]
             higher = np.column_stack(
                 [observation.log_likelihood(x, observation.values + s) for s in np.diag(shape.steps)]
@@ -83,7 +85,7 @@ class Stated(ObservationModel):
         return Gaussian(self.sampler, errors, shape.slopes * variances, variances)
 
     def _by_draws(self) -> Gaussian | None:
-        """They are spared once they have shown other noise."""
+        """Look for additive Gaussian noise in draws. After one failure, no later row spends draws on this."""
         if self.sampler.record.is_not_gaussian:
             return None
         found = additive_gaussian(common_random_numbers(self.sampler))
@@ -92,7 +94,8 @@ class Stated(ObservationModel):
 
 
 def stated_likelihood(sampler: Sampler) -> Stated | None:
-    """None also if the function finds every member impossible."""
+    """Wrap the model's `log_likelihood`. Return None if it is absent, fails, is contradicted or rules out all members.
+    """
     if sampler.observation.model.log_likelihood is None:
         return None
     if sampler.record.likelihood_is_contradicted:
@@ -106,7 +109,7 @@ def stated_likelihood(sampler: Sampler) -> Stated | None:
 
 
 def stated_gaussian(sampler: Sampler) -> Gaussian | None:
-    """From `observe_mean` and `noise_covariance`, if the loop's draws bear them out."""
+    """Return the model given by `observe_mean` and `noise_covariance`, if the synthetic observations agree with it."""
     if not (states_noise(sampler) and len(sampler.observation.predicted)):
         return None
     found = _tried(sampler, lambda: from_mean_and_covariance(sampler))
@@ -138,6 +141,7 @@ def _differ_by_a_constant(first: Array, second: Array) -> bool:
 
 
 def _tried(sampler: Sampler, ask: Callable[[], Answer]) -> Answer | None:
+    """Return `ask()`, or record a fault and return None if the model's function fails."""
     try:
         return ask()
     except (InputError, ModelError):
