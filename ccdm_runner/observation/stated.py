@@ -94,7 +94,9 @@ class Stated(ObservationModel):
 
 
 def stated_likelihood(sampler: Sampler) -> Stated | None:
-    """Wrap the model's `log_likelihood`. Return None if it is absent, fails, is contradicted or rules out all members.
+    """Wrap the model's `log_likelihood`.
+
+    Return None if there is none, if it fails, if draws have contradicted it, or if it rules out every member.
     """
     if sampler.observation.model.log_likelihood is None:
         return None

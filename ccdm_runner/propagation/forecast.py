@@ -1,4 +1,4 @@
-"""The start and the forecast of a whole ensemble, in which copies of other members replace those that fail."""
+"""Starts and advances a whole ensemble. Members that fail are replaced by copies of randomly chosen others."""
 
 import contextlib
 import functools
@@ -25,12 +25,12 @@ class Forecast(NamedTuple):
     failure: str | None
     #: When members were replaced, the index (n,) of the member that each row comes from.
     sources: Array | None = None
-    #: What moves these members on.
+    #: The propagator to use for these members' next forecast.
     propagator: Propagator | None = None
 
 
 def propagator_for(setting: Setting) -> Propagator:
-    """One that has no members yet."""
+    """Return the right kind of propagator for the model, with no members yet."""
     if setting.model.simulator:
         from ccdm_runner.propagation.live.members import LiveMembers
 
@@ -39,7 +39,7 @@ def propagator_for(setting: Setting) -> Propagator:
 
 
 def draw_start(model: Model, n: int, rng: Generator) -> Array:
-    """Members (n, d) that are only looked at."""
+    """Return initial members (n, d) for inspection only: their propagator is closed at once."""
     start = Forecaster(model, 0, max_failed=1.0).start(n, rng)
     assert start.propagator
     start.propagator.close()
@@ -47,7 +47,10 @@ def draw_start(model: Model, n: int, rng: Generator) -> Array:
 
 
 def one_path(model: Model, seed: int, times: Array) -> Iterator[Array]:
-    """One member (1, d) at each time, as the truth of an experiment. No run with this seed has it among its own."""
+    """Yield one member (1, d) at each time, as the truth of a twin experiment.
+
+    It has its own random stream, so that it is independent of the members of a filter with the same seed.
+    """
     forecaster = Forecaster(model, int(generator(seed, Stream.TRUTH).integers(2**32)), max_failed=0.0)
     forecast, previous = forecaster.start(1, generator(seed, Stream.TRUTH, 0)), model.t0
     assert forecast.propagator
@@ -62,10 +65,10 @@ def one_path(model: Model, seed: int, times: Array) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class Forecaster:
-    """Moves ensembles with a model.
+    """Starts and advances ensembles with a model.
 
-    `max_failed` is the share of members that may fail in a cycle and be replaced by copies of others.
-    A system that is `built_in` fails only on members that a filter has blown up, which is a divergence.
+    `max_failed` is the fraction of members that may fail in a cycle and be replaced by copies of others. A `built_in`
+    model fails only on members that a filter has blown up, so its failures are reported as a divergence.
     """
 
     model: Model
@@ -89,7 +92,7 @@ class Forecaster:
             raise
 
     def __call__(self, members: Array, t0: float, t1: float, k: int, propagator: Propagator | None = None) -> Forecast:
-        """Members that are nothing but their numbers need no `propagator`."""
+        """Return the forecast of cycle k, from t0 to t1. A model with a `step` function needs no `propagator`."""
         moved = (propagator or Vectors(self.setting)).advanced(members, t0, t1, k)
         if all_finite(moved.members):
             return Forecast(moved.members, 0, None, None, moved.propagator)
@@ -98,10 +101,14 @@ class Forecaster:
     def attempt(
         self, members: Array, t0: float, t1: float, position: tuple[int, ...]
     ) -> tuple[Array, ModelError | None]:
-        """As `Vectors.attempt`, for a filter that simulates again."""
+        """Advance members without replacing those that fail, for a filter that simulates an interval again.
+
+        Return the members, not finite where they failed, and the first error. `position` fixes the random numbers.
+        """
         return Vectors(self.setting).attempt(members, t0, t1, position)
 
     def _mended(self, moved: Moved, k: int, when: str) -> Forecast:
+        """Replace the failed members by copies of others, or raise an error if too many have failed."""
         members, error, propagator = moved
         n, failed = len(members), ~np.isfinite(members).all(axis=1)
         if not (failures := int(failed.sum())):

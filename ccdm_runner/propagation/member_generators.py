@@ -1,4 +1,9 @@
-"""Generators that choose the members' random numbers in place of chance, for the likelihoods of a fit."""
+"""Random generators that control the draws which a model's function makes, for the likelihoods of a fit.
+
+`ScriptedNormals` returns prescribed numbers for normal draws. `Stratified` uses randomised quasi-Monte Carlo to reduce
+sampling error. Both are passed to the model as its `rng`, and infer from a draw's shape which numbers go to which
+member.
+"""
 
 import functools
 import math
@@ -19,16 +24,19 @@ def shape_of_draw(size: Any, *arguments: Any) -> tuple[int, ...]:
 
 
 class ForMembers(Generator):
-    """A generator that knows the members of a call: `restart` comes before each. It replaces the normal draws."""
+    """A generator whose subclasses choose the normal draws. Call `restart` before each call of the model."""
 
     def restart(self, ensembles: int, n: int, is_vectorised: bool) -> None:
-        """`is_vectorised` says that the function has been shown to treat all its members at once."""
+        """Prepare for a call on `ensembles` ensembles of n members each.
+
+        `is_vectorised` says that the function is known to process all its members at once.
+        """
         self._ensembles, self._n, self._is_vectorised = ensembles, n, is_vectorised
         #: How many numbers each member has been given in this call.
         self.used = 0
 
     def _normals(self, shape: tuple[int, ...]) -> Array | None:
-        """None leaves them to chance."""
+        """Return the chosen standard normal numbers, or None to have ordinary random ones drawn."""
         raise NotImplementedError
 
     def standard_normal(self, size: Any = None, *others: Any, **named: Any) -> Any:
@@ -49,7 +57,10 @@ class ForMembers(Generator):
 
 
 class ScriptedNormals(ForMembers):
-    """Gives member i of each ensemble the row i of `script` (n, r) for its normal draws. Any others are random."""
+    """Gives member i of each ensemble row i of `script` (n, r) as its normal draws. Other draws are random.
+
+    A draw that would run past the end of the script gets zeros.
+    """
 
     def __init__(self, script: Array, seed: int = 0) -> None:
         super().__init__(np.random.PCG64(seed))
@@ -74,9 +85,9 @@ class ScriptedNormals(ForMembers):
 class Stratified(ForMembers):
     """Spreads the uniform and normal draws of each ensemble evenly over its members: randomised quasi-Monte Carlo.
 
-    They get Sobol's points in random order, with a random digital shift. So each member alone still has independent
-    draws of the right law, and a particle filter stays unbiased. A function that is not vectorised is left to chance,
-    since it may hand a whole array of draws to one member.
+    The members get Sobol points in random order, with a random digital shift. Each member on its own therefore still
+    has independent draws of the right distribution, and a particle filter stays unbiased. A function that is not
+    vectorised gets ordinary random numbers, since it may use a whole array of draws for one member.
     """
 
     def _uniforms(self, shape: tuple[int, ...]) -> Array | None:

@@ -1,14 +1,14 @@
-"""The one protocol for whatever moves members.
+"""The interface for advancing an ensemble, whichever way the model gives its simulator.
 
-The loop and the filters see an ensemble as numbers (n, d). A propagator takes these to a later time, and stands for
-all that the members hold beyond them. It is a value, like the rest of a run's state: each method returns a new one,
-and the old one can still be gone on from.
+The loop and the filters see an ensemble as numbers (n, d). A propagator takes these to a later time, and holds
+any further state that the members have. It behaves as an immutable value: methods return the updated propagator, and
+a run can still be continued from the old one.
 
-| the model gives | propagator | beyond its numbers, a member is |
+| the model gives | propagator | a member's further state |
 |---|---|---|
 | `initial` and `step` | `vectors.Vectors` | nothing |
 | `simulator` | `live.members.LiveMembers` | an object on a worker |
-| `simulate` | `whole_runs.WholeRuns` | the rest of its run |
+| `simulate` | `whole_runs.WholeRuns` | the rest of its precomputed path |
 """
 
 from abc import ABC, abstractmethod
@@ -21,6 +21,8 @@ from ccdm_runner.model.definition import Model
 
 
 class Setting(NamedTuple):
+    """What every propagator is built from."""
+
     model: Model
     seed: int
     executor: Executor | None = None
@@ -29,9 +31,11 @@ class Setting(NamedTuple):
 
 
 class Moved(NamedTuple):
+    """The result of starting or advancing an ensemble, with the propagator to use next."""
+
     #: (n, d), not finite where a member failed.
     members: Array
-    #: The first failure, if it raised.
+    #: The first error that the model raised, if any.
     error: ModelError | None
     propagator: "Propagator"
 
@@ -42,34 +46,34 @@ class Propagator(ABC):
 
     @abstractmethod
     def started(self, n: int, rng: Generator) -> Moved:
-        """The first members. `rng` serves where all are drawn at once."""
+        """Create n initial members. `rng` is used only by propagators that draw all members in one call."""
 
     @abstractmethod
     def advanced(self, members: Array, t0: float, t1: float, k: int) -> Moved:
-        """The forecast of cycle k."""
+        """Advance the members from t0 to t1. The cycle number k selects the random numbers."""
 
     def stream_count(self, n: int) -> int:
-        """How many random streams a forecast takes."""
+        """Return how many random streams a forecast of n members uses."""
         return n
 
     def replaced(self, sources: Array) -> "Propagator":
-        """With row i as a copy of row `sources[i]`, after members have failed."""
+        """Return the propagator in which row i is a copy of row `sources[i]`, to replace failed members."""
         return self
 
     def resampled(self, ancestors: Array) -> "Propagator":
-        """After an update that gave row i the numbers of row `ancestors[i]`."""
+        """Return the propagator after an update that gave row i the numbers of row `ancestors[i]`."""
         return self
 
     def details(self) -> dict[str, float]:
-        """For a cycle's metrics. Members that can only be copied tell how many of them are `distinct`."""
+        """Return metrics for the cycle, such as how many members are `distinct` if they can only be copied."""
         return {}
 
     def branch(self) -> "Propagator":
-        """One for a side trip, such as a forecast, that costs this one nothing. It must be closed."""
+        """Return a propagator that can be advanced without disturbing this one. The caller must close it."""
         return self
 
     def stored(self) -> dict[str, Array]:
-        """What a saved `Tracker` needs beside the members' numbers."""
+        """Return the arrays that are needed, besides the members' numbers, to restore a saved `Tracker`."""
         return {}
 
     def close(self) -> None:  # noqa: B027

@@ -1,8 +1,13 @@
-"""Importance sampling of rare process noise, such as a jump that a step makes with a chance of one in a million.
+"""Defensive importance sampling of rare process noise (Hesterberg, 1995).
 
-An ensemble of some hundreds never meets such an event. So a share of the draws comes from far out in their
-distributions' tails, and each member's weight makes up for that. The other draws stay as they are, which keeps every
-weight bounded (defensive importance sampling; Hesterberg, 1995).
+An ensemble of a few hundred members almost never contains an event such as a jump with a probability of one in a
+million. The model's `step` is therefore given a generator that oversamples the tails:
+
+1. Each draw is made by inverting its distribution function at a random tail probability.
+2. For a fraction of the draws, that probability is log-uniform instead of uniform, so extreme values are common.
+3. Each member is weighted by the ratio of the true density of its draws to this mixture's.
+
+Since the other draws follow the true distribution, every weight is bounded.
 """
 
 import math
@@ -22,10 +27,11 @@ RAREST = 1e-12
 
 
 class HeavyTailed(Generator):
-    """Draws the usual distributions by their quantiles, with far more extreme ones than chance would give.
+    """A generator for the usual distributions that returns extreme values far more often than chance would.
 
-    With a number of `members`, only draws that have that many rows are changed, and `log_weights` undoes the change
-    for each member. Without it, every draw is changed, which serves to show whether extreme draws do anything.
+    If the number of `members` is given, only draws with that many rows are changed, and `log_weights` holds each
+    member's log importance weight. Otherwise every draw is changed, which can show whether extreme draws affect a model
+    at all.
     """
 
     def __init__(self, source: Generator, members: int | None = None) -> None:
@@ -68,11 +74,11 @@ class HeavyTailed(Generator):
         return np.where(is_upper, family.isf(tail, *arguments), family.ppf(tail, *arguments))[()]
 
     def _tail_probabilities(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """How far out each draw lies, from 0 to a half, and whether it is in the upper tail."""
+        """Return each draw's tail probability, from 0 to 0.5, and whether it is in the upper tail."""
         position, side, choice = super().random((3, *shape))
         share = TAIL_SHARE
         if self._members is not None:
-            # A member's weights multiply, so each of its many draws is changed less often.
+            # The weights of a member's draws multiply, so the share is divided among them to keep the product stable.
             share = TAIL_SHARE / max(math.prod(shape[1:]), 1) if shape[:1] == (self._members,) else 0.0
         span = math.log(0.5 / RAREST)
         tail = np.where(choice < share, 0.5 * np.exp(-span * position), 0.5 * (1 - position))

@@ -1,12 +1,13 @@
-"""Whether two results of a simulator count as the same."""
+"""Decides whether two results of a simulator count as the same, allowing for solver error and rounding."""
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
 
-# Solvers leave differences below the first share of the members' spread, and rounding below the second of their size.
+# Differences are ignored up to SOLVER_TOLERANCE times a scale that the caller gives, such as the members' spread, plus
+# ROUNDING times the value. Larger tolerances would hide real differences, and smaller ones flag numerical noise.
 SOLVER_TOLERANCE, ROUNDING = 1e-5, 1e-12
-# A number that hardly moves is judged as if it moved by this share of its size.
+# The scale is at least this fraction of the value, so that a nearly constant variable still has some tolerance.
 LEAST_CHANGE = 1e-3
 
 USE_RNG = (
@@ -16,7 +17,7 @@ USE_RNG = (
 
 
 def differences(one: Array, other: Array, scale: Array, tolerance: float = SOLVER_TOLERANCE) -> Array:
-    """Which entries differ. NaN compares as no difference: a member that fails now and then is another matter."""
+    """Return a mask of the entries that differ. NaN counts as equal, since a failed member is a separate problem."""
     return abs(one - other) > tolerance * scale + ROUNDING * abs(one)
 
 
@@ -25,12 +26,15 @@ def differ_by(one: Array, other: Array, scale: Array, tolerance: float = SOLVER_
 
 
 def scale_of_change(path: Array) -> Array:
-    """How far each number (d,) of a path (K, d) moves in one interval at most."""
+    """Return each variable's largest change (d,) over one interval of a path (K, d), with a floor of `LEAST_CHANGE`."""
     return np.fmax(abs(np.diff(path, axis=0)).max(axis=0), LEAST_CHANGE * abs(path).max(axis=0))
 
 
 def differ(one: Array, other: Array, unlike: Array, tolerance: float = SOLVER_TOLERANCE) -> bool:
-    """On the scale of their distance from a third state, such as the one that both started from."""
+    """True if `one` and `other` differ, relative to the distance from `one` to `unlike`, such as their common start.
+
+    Arrays of unequal shapes give False.
+    """
     if not one.shape == other.shape == unlike.shape:
         return False
     return differ_by(one, other, np.fmax(abs(one - unlike), LEAST_CHANGE * abs(one)), tolerance)

@@ -1,8 +1,9 @@
-"""Calls of a model for a stack of ensembles (m, n, d), each with a set of parameters of its own.
+"""Calls a model for a stack of ensembles (m, n, d): one ensemble of n members for each of m parameter sets.
 
-Many NumPy functions also work when each parameter is an array over all the members, and then one call serves the whole
-stack. `introspection/array_parameters.py` finds out which of a model's functions do. The others are called for each set
-of parameters in turn.
+Many NumPy functions also work when each parameter is an array with one entry for each member, and then one call serves
+the whole stack. `introspection/array_parameters.py` finds out which of a model's functions do. The others are called
+for each parameter set in turn. A set for which the model fails is "ended": it is not evaluated again, and the other
+sets carry on.
 """
 
 import dataclasses
@@ -23,7 +24,7 @@ from ccdm_runner.propagation.member_generators import ForMembers, ScriptedNormal
 #: How a parameter may be given for N members: with the shape (N,), or (N, 1).
 ARRAY_SHAPES = ("flat", "column")
 
-#: Is given the parameters and the name of the function that is to get them, and returns what it gets in their place.
+#: A hook that takes the parameters and a function's name, and returns the parameters to pass to that function.
 ParameterWrapper = Callable[[dict[str, Any], str], dict[str, Any]]
 
 
@@ -31,7 +32,7 @@ class FunctionCall(NamedTuple):
     """How one of the model's functions is to be called, whatever the members and the parameters."""
 
     name: str
-    #: Those between the members and `rng`.
+    #: The positional arguments that come between the members and `rng`.
     arguments: tuple[Any, ...]
     #: How many numbers the function gives for a member, and which of them are wanted.
     width: int
@@ -40,7 +41,7 @@ class FunctionCall(NamedTuple):
     through: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
 
     def result(self, function: Callable[..., Any], x: Array, rng: Generator | None, is_vectorised: bool) -> Array:
-        """(sets, n, wanted), from one call for the members (sets, n, d)."""
+        """Call the function once for the members (sets, n, d), and return the wanted columns (sets, n, wanted)."""
         (sets, n, d), name = x.shape, self.name
         if isinstance(rng, ForMembers):
             rng.restart(sets, n, is_vectorised)
@@ -59,7 +60,9 @@ class FunctionCall(NamedTuple):
 
 @dataclasses.dataclass
 class Stack:
-    #: It has no parameters yet. `taking_parameters` names its functions that ask for them.
+    """A model with `count` parameter sets, and a record of which sets are still running."""
+
+    #: The model, with no parameters bound yet. `taking_parameters` names its functions that accept them.
     model: Model
     taking_parameters: Collection[str]
     #: The number of sets, each parameter's values (count, ...), and the parameters that all sets share.
@@ -78,7 +81,7 @@ class Stack:
         self._of_running_sets: dict[tuple[str, int], Callable[..., Any]] = {}
 
     def end(self, sets: Any, failure: str = "") -> None:
-        """Run these sets no further: their indices, or a mask (m,)."""
+        """Stop evaluating these sets, given as indices or as a mask (m,). Record the `failure` message, if any."""
         ends = np.zeros(self.count, dtype=bool)
         ends[sets] = True
         if len(ended := self.running[ends[self.running]]):
@@ -86,7 +89,7 @@ class Stack:
             self.running, self._of_running_sets = self.running[~ends[self.running]], {}
 
     def parameters(self, index: int, name: str) -> dict[str, Any]:
-        """One set, as the function `name` gets it."""
+        """Return the parameter set `index`, in the form that the function `name` receives."""
         own = {key: one[index].copy() if one.ndim > 1 else float(one[index]) for key, one in self.columns.items()}
         return self._wrapped({**self.fixed, **own}, name)
 
@@ -112,7 +115,10 @@ class Stack:
     def with_arrays(
         self, name: str, shape: str, sets: Array, n: int, marked: Callable[[Array], Array] = np.asarray
     ) -> Callable[..., Any]:
-        """The model's function for n members of each of these sets. `marked` is applied to each parameter's array."""
+        """Return the model's function with each parameter bound as an array, for n members of each of these sets.
+
+        `shape` is one of the `ARRAY_SHAPES`, and `marked` is applied to each parameter's array.
+        """
         if name not in self.taking_parameters:
             return getattr(self.model, name)
         arrays = {}
@@ -147,7 +153,7 @@ class Stack:
             result = np.full((*x.shape[:2], width if wanted is None else len(wanted)), np.nan)
             if together is not None:
                 result[sets] = together
-        # Values that are not finite may be another set's doing, so they count only if a plain call gives them too.
+        # In a joint call one set can spoil the results of others, so sets with non-finite results are tried alone.
         for index in (sets if together is None else sets[_sets_that_would_end(name, together)]).tolist():
             try:
                 result[index] = request.result(self.function(name, index), x[index : index + 1], rng, is_vectorised)[0]
@@ -175,7 +181,10 @@ class Stack:
 
 
 def _sets_that_would_end(name: str, result: Array) -> Any:
-    """An index into the results (sets, n, width)."""
+    """Return an index of the sets whose results (sets, n, width) look like a failure.
+
+    Any non-finite value counts, except that a log-likelihood may be -inf for some of a set's members.
+    """
     if all_finite(result):
         return slice(0)
     if name == "log_likelihood":

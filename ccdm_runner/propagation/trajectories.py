@@ -1,8 +1,13 @@
 """The members' recent trajectories, for a filter that corrects an earlier state and simulates forward again.
 
-A segment runs from one update to the next, so it has several intervals where rows are empty. Simulated again, each
-member gets the random numbers that it had the first time. That alone would undo what an update has learned about the
-process noise. So where the noise matters, it is measured and updated along with the states, and its change is added.
+A segment runs from one update to the next. It has several forecast intervals if rows without data lie in between.
+
+1. `record_interval` adds each forecast to the segments, which are kept in the filter's memory.
+2. The filter updates `Trajectories.parts`: the start of each segment, and the end of the last.
+3. `Trajectories.rerun` simulates again from the oldest start, with the same random numbers as the first time.
+
+Reusing the random numbers would undo what the update has learned about the process noise. So where that noise matters,
+its effect on a segment's end is measured and updated along with the states, and step 3 adds the change.
 """
 
 from dataclasses import dataclass
@@ -15,19 +20,23 @@ from ccdm_runner.model.domain import Domain
 from ccdm_runner.numerics.circles import nearest_turn
 from ccdm_runner.propagation.forecast import Forecaster
 
-# Process noise with less than this share of every state's variance is left as it was drawn.
+# Process noise below this fraction of every state's variance is not updated. A smaller value is more exact, but spends
+# simulations on measuring the noise more often.
 NEGLIGIBLE_NOISE = 0.03
 # A member beyond this has blown up, and its squares would soon overflow.
 LARGEST_STATE = 1e50
 # How many members `noise_matters` simulates.
 CHECKED_MEMBERS = 2
-# For each member and state: a segment's three arrays, and the copies that an update makes of them.
+# For estimating memory: the numbers that a segment needs per member and state, in its three arrays and in the copies
+# that an update makes of them.
 NUMBERS_PER_SEGMENT = 16
 # In the filter's memory: the prefix of the segments' arrays, and whether the last segment still awaits its update.
 KEY, IS_OPEN = "past_", "leg_is_open"
 
 
 class Label(NamedTuple):
+    """Identifies one of the `Trajectories.parts`."""
+
     #: How many segments before the end a part lies. A segment's noise lies at that segment's end.
     lag: int
     is_noise: bool = False
@@ -39,9 +48,11 @@ class Segment:
     start: Array
     #: (count, 3): the cycle, the first time and the last time of each interval.
     intervals: Array
-    #: (n,): the row in which each member was simulated. It is another's where a failed member was replaced.
+    #: (n,): the row whose random numbers each member was simulated with. A copy that replaced a failed member has the
+    #: row of its source.
     rows: Array
-    #: (n, d), once measured: what each row's random numbers add to the end, and what each member should get.
+    #: Both (n, d), or None until measured. `drawn_noise` is what each row's random numbers add to the segment's end.
+    #: `noise` is each member's process noise, as corrected by the updates.
     drawn_noise: Array | None = None
     noise: Array | None = None
 
@@ -49,7 +60,10 @@ class Segment:
 def record_interval(
     memory: dict[str, Array], start: Array, k: int, t0: float, t1: float, sources: Array | None
 ) -> None:
-    """Add cycle k's forecast from `start` to the trajectories that `memory` holds. `sources` are the `Forecast`'s."""
+    """Add cycle k's forecast from `start` to the trajectories in `memory`.
+
+    If failed members were replaced, `sources` (n,) gives the member that each row was copied from.
+    """
     segments = _taken_from(memory)
     if not memory.get(IS_OPEN):
         segments.append(Segment(start, np.empty((0, 3)), np.arange(len(start))))
@@ -63,12 +77,15 @@ def record_interval(
 
 
 def earliest_time(memory: dict[str, Array]) -> float:
-    """From when a later cycle may simulate again. Infinite if `memory` holds none."""
+    """Return the earliest time from which a later cycle may simulate again, or infinity if there are no segments."""
     return float(memory[name][0, 1]) if (name := f"{KEY}0_intervals") in memory else np.inf
 
 
 class Trajectories:
-    """The segments that lead to the forecast `end` (n, d), the oldest first, for one update. Angles are on a line."""
+    """The segments that lead to the forecast `end` (n, d), oldest first, taken out of `memory` for one update.
+
+    Angles are unwrapped, so that they can be treated as plain numbers.
+    """
 
     def __init__(
         self, memory: dict[str, Array], end: Array, forecaster: Forecaster, domain: Domain, rng: Generator
@@ -76,9 +93,9 @@ class Trajectories:
         self.segments, self.end = _taken_from(memory), end
         self._forecaster, self._domain, self._rng = forecaster, domain, rng
         self._carried = 0
-        #: The intervals that have been forecast since the last update.
+        #: The number of intervals that have been forecast since the last update.
         self.new_intervals = len(self.segments[-1].intervals) if memory.pop(IS_OPEN, False) else 0
-        #: The intervals that this update has simulated for each member, and how many of its simulations failed.
+        #: The number of intervals that this update has simulated per member, and how many simulations failed.
         self.spent, self.failures = 0.0, 0
         if len(domain.integers):
             self._domain = domain.with_categories_of(np.vstack([end, *(segment.start for segment in self.segments)]))
@@ -103,7 +120,7 @@ class Trajectories:
 
     @property
     def cost(self) -> int:
-        """What `rerun` spends."""
+        """The number of intervals that `rerun` simulates for each member."""
         return sum(len(segment.intervals) for segment in self.segments)
 
     @property
@@ -144,16 +161,19 @@ class Trajectories:
         self.parts = parts
 
     def last_segment_from(self, start: Array) -> Array:
-        """Where other members (n, d) end with the random numbers of the last segment. NaN for one that fails."""
+        """Simulate the last segment from another `start` (n, d), with the same random numbers. Failures give NaN."""
         return self._simulated(self.segments[-1], start, mean_row(self.end))
 
     def central_member(self) -> Array:
-        """(d,): the last segment's start that is nearest their mean, which itself may be no possible state."""
+        """Return the last segment's start (d,) that is nearest the mean, since the mean may not be a valid state."""
         start = self.segments[-1].start
         return start[_remoteness(start).argmin()]
 
     def noise_matters(self) -> bool:
-        """Two members are run with other random numbers: the outermost, where a rare jump would show, and another."""
+        """True if the last segment's process noise is not negligible, judged by rerunning two members with new draws.
+
+        One is the member furthest from the mean, which would reveal a rare jump. The other is at the median distance.
+        """
         segment = self.segments[-1]
         chosen = np.argsort(_remoteness(self.end))[[-1, len(self.end) // 2]]
         gaps = self._simulated(segment, segment.start[chosen], self.end[chosen], fresh=True) - self.end[chosen]
@@ -171,11 +191,11 @@ class Trajectories:
             segment.noise = segment.drawn_noise[segment.rows]
 
     def _simulated(self, segment: Segment, start: Array, near: Array, fresh: bool = False) -> Array:
-        """The ends, with angles in the turn of `near`, and NaN for a member that fails."""
+        """Return the segment's ends from `start`, with angles within half a turn of `near`, and NaN for failures."""
         members, failed = start, np.zeros(len(start), dtype=bool)
         for k, t0, t1 in segment.intervals.tolist():
             members = self._domain.admitted(members, self._rng)
-            # No forecast has cycle 0, so its random numbers are free.
+            # No forecast has the cycle number 0, so the position (0, k) gives fresh random numbers.
             states, constants = np.hsplit(members, [members.shape[1] - self._carried])
             moved, _ = self._forecaster.attempt(states, t0, t1, (0, int(k)) if fresh else (int(k),))
             moved = np.hstack([moved, constants])
@@ -190,7 +210,10 @@ class Trajectories:
 
 
 def is_negligible(noise_variance: Array, start: Array, end: Array) -> bool:
-    """Against the start too, whose spread is what sharp observations will leave of the end's."""
+    """True if the noise is small in every state, relative to the members' variance at both the start and the end.
+
+    The start counts too, because precise observations will shrink the end's spread to about that of the start.
+    """
     variance = np.minimum(start.var(axis=0), end.var(axis=0))
     # Sums in another order leave differences of a few last digits.
     rounding = (1e-12 * np.abs(end[0])) ** 2

@@ -1,4 +1,4 @@
-"""Members that are nothing but their numbers. `step` moves them in batches, on any executor."""
+"""The propagator for a model with a `step` function, whose members are plain vectors. It advances them in batches."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from ccdm_runner.propagation.propagator import Moved, Propagator, Setting
 from ccdm_runner.support.parallel import map_tasks
 from ccdm_runner.support.threads import blas_threads, wholly_on_threads
 
-# Fixed, not taken from the executor: the batches decide which random numbers a member gets.
+# The batches decide which random numbers a member gets, so their number does not depend on the executor. More batches
+# could occupy more workers, but would take more calls of `step`.
 DEFAULT_BATCHES = 8
 
 
@@ -39,7 +40,7 @@ def _simulate(batch: _StepTask) -> tuple[Array, ModelError | None]:
     except ModelError as error:
         if len(batch.members) == 1:
             return np.full_like(batch.members, np.nan), error
-        # One member must not take its batch with it, so each is tried alone.
+        # Retry each member alone, so that one failing member does not fail its whole batch.
         alone = [
             _simulate(_StepTask(batch.step, member[None], batch.t0, batch.t1, batch.seed, (*batch.position, i)))
             for i, member in enumerate(batch.members)
@@ -51,7 +52,10 @@ def _simulate(batch: _StepTask) -> tuple[Array, ModelError | None]:
 def _simulate_in_window(
     threads: int, batch: _StepTask
 ) -> tuple[tuple[Array, ModelError | None], dict[str, Span]] | None:
-    """Also tells which input rows were used. None if the model needs more of them than it was sent."""
+    """Simulate a batch that was sent only a window of the model's input rows.
+
+    Return the result and the rows that were used, or None if the model needed rows outside the window.
+    """
     window = inputs_of(batch.step)
     assert window is not None
     try:
@@ -96,7 +100,7 @@ class Vectors(Propagator):
     def _simulated(self, batches: list[_StepTask]) -> list[tuple[Array, ModelError | None]]:
         if not self.executor or len(batches) == 1:
             return [wholly_on_threads(self.threads, _simulate, batch) for batch in batches]
-        # Set here too, since threads of this process would otherwise undo each other's setting.
+        # The BLAS thread limit is process-wide. Set it around all tasks, or worker threads would undo each other's.
         with blas_threads(self.threads):
             if (inputs := inputs_of(self.model.step)) is not None:
                 return self._simulated_in_windows(batches, inputs)
@@ -108,11 +112,11 @@ class Vectors(Propagator):
         return map_tasks(simulate, batches, self.executor, worker_died=message)
 
     def _simulated_in_windows(self, batches: list[_StepTask], inputs: Inputs) -> list[tuple[Array, ModelError | None]]:
-        """Each task takes along only the input rows near its interval, and is repeated with more if need be."""
+        """Send each task only the input rows near its interval, and repeat it with a wider window if it needs more."""
         done: dict[int, tuple[Array, ModelError | None]] = {}
         while True:
             waiting = [index for index in range(len(batches)) if index not in done]
-            # A window each, since threads would otherwise share its record of what was used.
+            # Each task gets its own window, since threads would otherwise share one record of the rows used.
             windows = (inputs.window(batches[index].t0, batches[index].t1) for index in waiting)
             tasks = [
                 batches[index]._replace(step=supplied(self.model.step, inputs=window))

@@ -1,4 +1,4 @@
-"""Members that are whole runs of `simulate`. They are made at the start, and a forecast only reads on in them."""
+"""The propagator for a model with `simulate`. Whole paths are computed at the start, and forecasts look them up."""
 
 import functools
 from collections.abc import Callable
@@ -17,14 +17,14 @@ from ccdm_runner.support.threads import on_threads
 
 
 class SimulatedPath(NamedTuple):
-    #: (K, d), or None if it raised.
+    #: (K, d): the state at each of the K times. None if `simulate` raised an error.
     path: Array | None
     error: ModelError | None
     used_rng: bool
 
 
 def run_once(simulate: Callable[..., Any], rng: Generator) -> SimulatedPath:
-    """`simulate` has its times from `with_times`."""
+    """Simulate one path. The times must already be bound to `simulate`, by `with_times`."""
     function, further = unsupplied(simulate)
     named = {name: value for name, value in further.items() if name != "times"}
     unused, path, error = use_of(rng), None, None
@@ -45,7 +45,7 @@ def _run_of_member(simulate: Callable[..., Any], seed: int, threads: int, member
 @dataclass(frozen=True)
 class WholeRuns(Propagator):
     setting: Setting
-    #: (runs, K, d), and the run (n,) that each row follows.
+    #: The simulated paths (runs, K, d), and the index (n,) of the path that each member follows.
     paths: Any = None
     rows: Any = None
     #: Whether `simulate` has no noise, so that the members rightly have no spread.
@@ -55,7 +55,8 @@ class WholeRuns(Propagator):
         model, seed, executor, threads = self.setting
         assert model.simulate
         run = functools.partial(_run_of_member, model.simulate, seed, threads)
-        # A run that draws nothing is the same for every member. One here also notes the input rows that are used.
+        # Simulate the first path in this process, which also records the input rows that it uses. If it draws no random
+        # numbers, it serves for every member.
         runs = [run(0)]
         if runs[0].used_rng:
             runs += map_tasks(run, range(1, n), executor)

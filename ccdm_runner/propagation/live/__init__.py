@@ -1,9 +1,13 @@
-"""Members that are objects, and live on their worker from cycle to cycle.
+"""Propagation of members that are Python objects, which stay on their worker from cycle to cycle.
 
-A member is a function of its random numbers and of what was written to it. `journal.py` records both, so the objects
-are only a cache: whichever is lost, to a crash, an error or a restart, is rebuilt by replay, with the same numbers.
+A member is determined by its random numbers and by the values written to it. A journal records both, so the objects are
+only a cache. One that is lost to a crash, an error or a restart is rebuilt by replaying its history.
 
-`members.py` decides what each object must do in a cycle, `host.py` does it, and `workers.py` puts hosts in this
-process, in threads, in processes (`child.py`) or on MPI ranks. `copying.py` tries whether members can be copied.
-`generators.py` gives a copy random numbers of its own.
+- `members.py` is the propagator, and the place to start. It decides what each object must do in a cycle.
+- `journal.py` records those decisions, and turns them into the operations of a replay.
+- `objects.py` tracks which object belongs to which row of the ensemble, and where it is.
+- `host.py` defines the host, which holds some of the objects and carries out operations on them.
+- `workers.py` places the hosts in this process, in threads, in child processes (`child.py`) or on MPI ranks.
+- `copying.py` tests whether members can be deep-copied.
+- `generators.py` gives a copy random numbers of its own.
 """

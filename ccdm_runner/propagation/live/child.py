@@ -1,4 +1,9 @@
-"""A host in a process of its own, which may crash or hang without harm to the run."""
+"""Runs a `Host`, which holds simulator objects, in a child process, so that a crash or hang cannot end the run.
+
+`Child` is the parent's side, and `_serve` is the child's. The parent sends a `Request` through a pipe. The child
+answers with a `Reply` for each task, and then with `Ready`. To stop the child, the parent sends SIGTERM, waits for it
+to close its members, and finally kills its process group.
+"""
 
 import contextlib
 import os
@@ -26,7 +31,8 @@ from ccdm_runner.support.parallel import Portable
 from ccdm_runner.support.run_program import end_of
 from ccdm_runner.support.tracebacks import location
 
-# How long a host has to answer a signal, which compiled code may never let it do, and then to close its members.
+# The seconds that a child gets to answer SIGTERM, which compiled code may block, and then to close its members. Longer
+# waits allow slow clean-up, but delay stopping a child that hangs.
 ANSWER_SECONDS, CLOSING_SECONDS = 3, 60
 REPEAT_SECONDS = 0.05
 STDERR = "stderr.txt"
@@ -41,29 +47,33 @@ class Request(NamedTuple):
 
 
 class Ready(NamedTuple):
-    """A host's last message after its start, and after each request."""
+    """Sent by the child when it has started and when it has finished a request, with the input rows used so far."""
 
     used_inputs: dict[str, Any]
 
 
 class Begun(NamedTuple):
-    """Sent before each operation, where there is a timeout."""
+    """Sent before each operation if the model has a timeout, so that the parent restarts its timer."""
 
     is_advance: bool
 
 
 class _Closing(NamedTuple):
+    """Sent by the child when it begins to shut down."""
+
     #: The line of the user's code that was interrupted.
     where: str
 
 
 class _Stop(BaseException):
+    """Raised in the child on SIGTERM. It is a BaseException, so that a simulator's `except Exception` lets it pass."""
+
     pass
 
 
 class Child:
     def __init__(self, context: Any, make_host: Callable[[], Host], is_timed: bool) -> None:
-        # All its temporary files go here, so that none outlasts a crash.
+        # The child's temporary files go here, so that the parent can remove them even after a crash.
         self._folder = Path(tempfile.mkdtemp(prefix="ccdm-members-"))
         self._forwarded = 0
         (self._folder / STDERR).touch()
@@ -77,7 +87,8 @@ class Child:
                 raise
             finally:
                 theirs.close()
-            #: Ends the process, and returns where it was. At exit this runs before Python would wait for the process.
+            #: Ends the process, and returns the line of user code that it was at. This also runs at exit, before Python
+            #: would wait for the process.
             self.stop = util.Finalize(self, _stop, (self.process, self.connection, self._folder), exitpriority=10)
 
     def received(self) -> Any:
@@ -129,9 +140,10 @@ def _stop(process: Any, connection: Connection, folder: Path) -> str:
 
 
 def _repeated_signals(send: Callable[[], object]) -> Iterator[None]:
-    """Sends one at each turn, until the answer is overdue.
+    """Call `send` before each iteration, until `ANSWER_SECONDS` have passed.
 
-    One is not enough. It may go to another thread, come just before a blocking call, or be caught by the simulator.
+    One signal is not enough: it may go to another thread, come just before a blocking call, or be caught by the
+    simulator.
     """
     deadline = time.monotonic() + ANSWER_SECONDS
     while time.monotonic() < deadline:
@@ -141,7 +153,7 @@ def _repeated_signals(send: Callable[[], object]) -> Iterator[None]:
 
 def _serve(connection: Connection, make_host: Callable[[], Host], folder: Path, is_timed: bool) -> None:
     def stop(*_: object) -> None:
-        # The simulator's own clean-up, on the way out, is not interrupted.
+        # Raise only if the child is not already stopping, so that the simulator's clean-up is not interrupted.
         if not closing.is_set() and not isinstance(sys.exception(), _Stop):
             raise _Stop
 
@@ -173,6 +185,7 @@ def _serve(connection: Connection, make_host: Callable[[], Host], folder: Path, 
 
 
 def _isolate(folder: Path) -> None:
+    """Give this process its own process group, temporary folder and file for standard error."""
     from threadpoolctl import threadpool_limits
 
     if hasattr(os, "setsid"):
@@ -186,7 +199,7 @@ def _isolate(folder: Path) -> None:
 
 
 def _follow_parent(folder: Path, closing: threading.Event) -> None:
-    """Close the members and end if the run is killed."""
+    """Wait for the parent process to end, then have the members closed and kill this process group."""
     wait_for_parent_to_end()
     if any(closing.wait(REPEAT_SECONDS) for _ in _repeated_signals(lambda: os.kill(os.getpid(), signal.SIGTERM))):
         time.sleep(CLOSING_SECONDS)

@@ -1,4 +1,4 @@
-"""Tries whether a deep copy of a member is a second, independent member."""
+"""Tests, on throwaway members, whether a deep copy of a simulator object is independent of the original."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from ccdm_runner.propagation.repeatability import differ
 
 
 class TrialMember:
-    """One member. No run uses the random numbers that it gets."""
+    """A throwaway member for tests. `trial_make` and `trial_advance` give it random numbers that no run uses."""
 
     def __init__(self, objects: Objects, place: Place) -> None:
         self._objects, self.place = objects, place
@@ -45,7 +45,11 @@ def trial_advance(t0: float, t1: float, number: int = 0, interval: int = 0) -> A
 
 
 def has_deep_copy(objects: Objects, t0: float, t1: float, only_if_safe: bool) -> bool:
-    """Whether a deep copy is a second member. With `only_if_safe`, a doubt counts against it."""
+    """True if a member can be deep-copied, and advancing the copy from t0 to t1 leaves the original unchanged.
+
+    With `only_if_safe`, three more things give False: the member may share resources with its copy, the two reach
+    different states with the same random numbers, or the simulator fails during the test.
+    """
     with trial_members(objects, 2) as (original, copy):
         try:
             made = original.reply(trial_make(0))
@@ -61,5 +65,5 @@ def has_deep_copy(objects: Objects, t0: float, t1: float, only_if_safe: bool) ->
             return not (only_if_safe and differ(moved, original.read(trial_advance(t0, t1)), made.value))
         except MissingInput:
             raise
-        except ModelError:  # the run's to report, or to survive
+        except ModelError:  # the real run will report this failure, or replace the member
             return not only_if_safe

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-# What these refer to belongs to the whole process.
+# Objects of these types are not searched, since what they refer to belongs to the whole process.
 NOT_OWNED = (type, ModuleType, FrameType, CodeType)
 
 
 def reseed(things: list[Any], spared: list[Any], salt: list[int]) -> None:
-    """Give each generator among the things a new stream, or copies would draw the same numbers for ever.
+    """Give each generator among `things`, except the `spared`, a new stream, so that copies draw different numbers.
 
-    A new seed comes from the salt and the old stream, so the order of the things does not matter.
+    Each new seed comes from the salt and the old stream, so the order of `things` does not matter.
     """
     streams: dict[int, Any] = {}
     for thing in things:
@@ -28,13 +28,16 @@ def reseed(things: list[Any], spared: list[Any], salt: list[int]) -> None:
         if isinstance(stream, random.Random):
             stream.seed(repr([*salt, stream.getrandbits(64)]))
         else:
-            # With its seed sequence, from which `spawn` goes on.
+            # Replace the seed sequence as well as the state, so that `spawn` also gives new streams.
             fresh = type(stream)([*salt, int(stream.random_raw())])
             stream.__setstate__(fresh.__getstate__())
 
 
 def generators_within(member: Any, spared: list[Any]) -> list[Any]:
-    """All that the member leads to without passing through `spared`, those in a suspended Python generator included."""
+    """Return the random generators that are reachable from the member without passing through `spared`.
+
+    The search includes the local variables of suspended Python generator functions.
+    """
     found, waiting, seen = [], [member], {id(thing) for thing in spared}
     while waiting:
         if id(thing := waiting.pop()) in seen or isinstance(thing, NOT_OWNED):

@@ -1,4 +1,8 @@
-"""Holds some of the members, and is the only code that calls them."""
+"""A host holds some of the simulator objects (members) under integer keys, and is the only code that calls them.
+
+Work arrives as a `Task`: a member's key and a list of operations, such as `Make`, `Write` and `Advance`. Each task gets
+one `Reply`. Tasks and replies are plain data, so a host can be in another thread or process.
+"""
 
 import contextlib
 import copy
@@ -21,7 +25,7 @@ from ccdm_runner.propagation.repeatability import USE_RNG, differ_by
 from ccdm_runner.support.threads import blas_threads
 from ccdm_runner.support.tracebacks import explain
 
-#: Fixes a generator, along with the run's seed.
+#: Identifies a random stream: together with the run's seed, it determines a generator.
 Position = tuple[int, ...]
 
 NOT_REPLAYED = (
@@ -32,7 +36,7 @@ NOT_REPLAYED = (
 
 class Make(NamedTuple):
     position: Position
-    #: For a trial of an adapter, in place of the run's.
+    #: When an adapter is being tested, how it is to drive its simulator, in place of the run's setting.
     driving: Driving | None = None
 
 
@@ -47,23 +51,23 @@ class Advance(NamedTuple):
 
 
 class Copy(NamedTuple):
-    """Become a deep copy: of the member with this key, of a pickled one, or with None of oneself."""
+    """Make the task's member a deep copy of `source`: another member's key, a pickled member, or None for itself."""
 
     source: int | bytes | None
-    #: Gives the generators within the copy new streams. None leaves them alike.
+    #: Seeds new streams for the generators in the copy. With None, they repeat the original's numbers.
     position: Position | None
 
 
 class Diverge(NamedTuple):
-    """After the replay of another member's past: give the generators within new streams, as a deep copy gets."""
+    """Reseed the generators in a member that was copied by replaying another's history, as `Copy` does."""
 
     position: Position
-    #: What that member read, if it is known. The replay must have come to the same.
+    #: What the original's `read()` returned, if known. The replay must have reached the same values.
     expected: Array | None = None
 
 
 class Dump(NamedTuple):
-    """The task's value is the pickled member, or None if it cannot be moved."""
+    """Pickle the member for another host. The reply's value is the bytes, or None if the member cannot be moved."""
 
 
 class Close(NamedTuple):
@@ -79,12 +83,12 @@ class Task(NamedTuple):
 
 
 class Reply(NamedTuple):
-    #: What the member reads after the task.
+    #: What the member's `read()` returns after the task.
     value: Any = None
-    #: An `InputError` ends the run, and any other only the member, which has been closed.
+    #: An `InputError` ends the run. A `ModelError` ends only this member, which has been closed.
     error: InputError | ModelError | None = None
     writable: bool = False
-    #: Whether the member has something to close, and does not say how a copy gets its own.
+    #: True if the member has `close` but no `__deepcopy__`, so that a copy might share its files or handles.
     shares_resources: bool = False
 
 
@@ -98,13 +102,13 @@ class Host:
         if getattr(underlying(self._factory), "takes_start_time", False):
             self._for_making["start_time"] = further.get("start_time")
         self._for_advancing: dict[type, dict[str, Any]] = {}
-        # A model file's members run among its own modules.
+        # A context in which imports find the model file's own modules.
         self._imports = getattr(self._factory, "own_imports", contextlib.nullcontext())
         self._members: dict[int, Any] = {}
         self.before_operation: Callable[[Operation], object] = lambda operation: None
 
     def run(self, tasks: Iterable[Task], deliver: Callable[[Reply], object]) -> None:
-        """Each reply is delivered as soon as it is there. An `InputError` is the last."""
+        """Carry out the tasks in order, delivering each reply as soon as it is ready. Stop after an `InputError`."""
         with blas_threads(self._threads), self._imports:
             for task in tasks:
                 try:
@@ -117,7 +121,7 @@ class Host:
                     return
 
     def close(self) -> None:
-        with contextlib.ExitStack() as stack:  # so that Ctrl-C in one `close` spares no other
+        with contextlib.ExitStack() as stack:  # so that Ctrl-C in one `close` does not skip the others
             for key in self._members:
                 stack.callback(self._discard, key)
 
@@ -150,6 +154,7 @@ class Host:
         return generator(self._seed, Stream.FORECAST, *position)
 
     def _wanted_by(self, function: Any, usual: int) -> dict[str, Any]:
+        """Return the optional arguments that `function` accepts after its `usual` number of positional ones."""
         wanted = further_arguments(function, usual) if self._further else {}
         return {name: value for name, value in self._further.items() if name in wanted}
 
@@ -163,12 +168,12 @@ class Host:
 
     def _discard(self, key: int) -> None:
         if hasattr(member := self._members.pop(key, None), "close"):
-            # A member that has failed may well fail again, and its first error is the one to tell.
+            # A failed member may fail again when it is closed, and its first error is the one to report.
             with contextlib.suppress(Exception), self._imports:
                 member.close()
 
     def _shared(self) -> list[Any]:
-        # SciPy's distributions hold NumPy's global generator, which no copy may have for itself.
+        # Copies share these objects. They include NumPy's global generator, which SciPy's distributions refer to.
         return [*self._further.values(), *shared_generators()]
 
     def _salt(self, position: Position) -> list[int]:
@@ -180,7 +185,7 @@ class Host:
         except ModelError:
             if source is not None or position is None:
                 raise
-            # This is a replay, and the member has come to hold something that cannot be copied.
+            # In a replay the member copies itself. It now holds something uncopyable, so reseed it in place.
             self._diverge(self._members[key], position, None)
         else:
             self._discard(key)
@@ -202,13 +207,16 @@ class Host:
         except Exception as error:
             raise ModelError(f"A member could not be copied: {explain(error)}") from error
         if position is not None:
-            # A `__deepcopy__` of the user's may pass the memo by.
+            # A user's `__deepcopy__` may bypass the memo, so look at the copy's attributes too.
             parts = [*memo.values(), *getattr(copied, "__dict__", {}).values()]
             reseed(parts, [*shared, *getattr(original, "__dict__", {}).values()], self._salt(position))
         return copied
 
     def _dump(self, member: Any) -> bytes | None:
-        """What has something to close may hold it by a name or a number, which mean nothing elsewhere."""
+        """Pickle the member, or return None if that fails or the member has a `close` method.
+
+        Such a member may refer to a resource by a name or a handle that means nothing in another process.
+        """
         import cloudpickle
 
         if hasattr(member, "close"):

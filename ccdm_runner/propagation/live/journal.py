@@ -1,4 +1,9 @@
-"""All that has been done to the members, from which any of them can be rebuilt. It spills into a temporary file."""
+"""The journal: a log of all that was done to the simulator objects, from which any of them can be rebuilt by replay.
+
+Each forecast adds an entry, whose table has one row for each member. The row says which member of the previous entry it
+descends from, how it got its object, and which values were written to it. The random numbers need no record, since the
+cycle and the row determine them.
+"""
 
 import tempfile
 import weakref
@@ -9,17 +14,19 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.propagation.live.host import Advance, Copy, Diverge, Make, Operation, Write
 
+# Beyond this size, the tables move from memory to a temporary file.
 BYTES_IN_MEMORY = 2**24
 
-# How a row came by its object. A redrawn one is a new member that is taken through all that its parent went through.
-# A replayed one also has its parent's start, and so becomes a copy of it.
+# How a row got its object. KEPT: it is the parent's own. COPIED: it is a deep copy of the parent's. REDRAWN: it is a
+# new member with its own random start, taken through the parent's history.
+# REPLAYED: it is a new member with the parent's start and history, which makes it a copy of the parent.
 KEPT, COPIED, REDRAWN, REPLAYED = 0, 1, 2, 3
 # The columns of an entry's table. The values that were written follow them.
 PARENT, ORIGIN, IS_WRITTEN, VALUES = 0, 1, 2, 3
 
 
 class JournalEntry(NamedTuple):
-    """One forecast."""
+    """The record of cycle k's forecast from t0 to t1, linked to the entry before it."""
 
     previous: "JournalEntry | None"
     k: int
@@ -31,7 +38,7 @@ class JournalEntry(NamedTuple):
 
 class Journal:
     def __init__(self, n: int, written: int) -> None:
-        """`written` is d, or 0 for members that cannot be written."""
+        """`written` is how many values can be written to each of the n members: d, or 0 if they have no `write`."""
         self.n, self.width = n, VALUES + written
         self._file = tempfile.SpooledTemporaryFile(BYTES_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -42,9 +49,9 @@ class Journal:
         return JournalEntry(previous, k, t0, t1, offset)
 
     def replay(self, entry: JournalEntry | None, row: int, parent_read: Array | None = None) -> list[Operation]:
-        """What makes this row's member, from nothing, as it was after the entry. None is the start.
+        """Return the operations that rebuild this row's member as it was after `entry`, or at the start if None.
 
-        `parent_read` is what its parent read before the entry, which a copy by replay is checked against.
+        `parent_read` is what its parent's `read()` returned before the entry. A copy by replay is checked against it.
         """
         backwards: list[Operation] = []
         redrawn = None
@@ -85,10 +92,11 @@ class Journal:
 
 
 def operations(entry: JournalEntry, row: int, record: Array) -> list[Operation]:
-    """What the entry does to a row's member, once the row has one."""
+    """Return the entry's operations for a row that already has its object: an optional write, then an advance."""
     advance = Advance(entry.t0, entry.t1, (entry.k, row))
     return [Write(record[VALUES:]), advance] if record[IS_WRITTEN] else [advance]
 
 
 def copy_position(k: int, row: int) -> tuple[int, ...]:
+    """Return the identifier of the random stream for a copy that is made for this row in cycle k."""
     return k, row, 1

@@ -1,7 +1,13 @@
-"""The propagator of a model's `simulator`.
+"""The propagator for a model with a `simulator`, whose members are objects with `advance`, `read` and perhaps `write`.
 
-An update touches no object. The next forecast carries it out: it writes the numbers that have changed, or for members
-without `write` copies those that were resampled. A member that has no deep copy is copied by replay.
+A filter's update changes only the array of numbers. The next forecast applies it to the objects:
+
+1. Give each row an object. Where several rows descend from one, the extra rows get deep copies, or else new objects
+   that replay its history.
+2. If the members have `write`, write the numbers that the update changed.
+3. Advance each object, and read its numbers.
+
+The plan for these steps is first added to the journal, so that a lost object can be rebuilt.
 """
 
 from dataclasses import dataclass, field, replace
@@ -33,12 +39,12 @@ from ccdm_runner.propagation.propagator import Moved, Propagator, Setting
 class LiveMembers(Propagator):
     objects: Objects
     journal: Journal
-    #: The last forecast, and what each object read after it (n, d).
+    #: The journal's entry for the last forecast, and what each object's `read()` returned after it (n, d).
     entry: JournalEntry | None = None
     shown: Any = None
     #: (n,): the object that each row now has, or is to get a copy of.
     parents: Any = None
-    #: (n,): a label for each object, equal for copies that have not parted.
+    #: (n,): a label for each object. Copies of one member share a label until their numbers differ.
     families: Any = None
     writable: bool = False
     #: What has been found out about the simulator, for the whole run.
@@ -78,7 +84,8 @@ class LiveMembers(Propagator):
     def resampled(self, ancestors: Array) -> "LiveMembers":
         if not self.writable:
             return self.replaced(ancestors)
-        # A survivor keeps its object. Further rows with its numbers write them to the objects that are left over.
+        # A resampled member keeps its object. Its duplicates take over the objects of the dropped members, and the next
+        # forecast writes their numbers there, so no object has to be copied.
         order = ancestors.copy()
         order[_repeats(ancestors)] = np.setdiff1d(np.arange(len(order)), ancestors)
         return self.replaced(order)
@@ -100,7 +107,7 @@ class LiveMembers(Propagator):
 
     @classmethod
     def restored(cls, setting: Setting, stored: dict[str, Array]) -> "LiveMembers":
-        """Replays the whole run, and refuses a simulator that no longer takes the same course."""
+        """Rebuild saved members by replaying the whole run. Raise `InputError` if they do not match the saved ones."""
         journal, entry = Journal.restored(stored)
         objects, shown = Objects(workers_for(setting)), stored["shown"]
         replies = objects.reach(journal, entry)
@@ -117,15 +124,18 @@ class LiveMembers(Propagator):
                 "The members were rebuilt by replay, and are not those that were saved. The simulator has changed, or "
                 f"takes random numbers from elsewhere than rng. Start a new run. {_first_error(sound) or ''}".strip()
             )
-        # Whatever a member with `write` now reads, the next forecast gives it its row's numbers.
+        # Writable members need not match the saved numbers, since the next forecast overwrites any that differ.
         shown = _read(replies, shown.shape[1]) if writable else shown
         return cls(objects, journal, entry, shown, stored["parents"], stored["families"], writable)
 
     def _can_copy(self, t0: float, t1: float) -> bool:
-        """Whether a deep copy will do. For a member with `write` any doubt says no, since a new one serves as well."""
+        """True if members can be deep-copied. This is tested once in a run.
+
+        The test is stricter for members with `write`, since writing to a new object is a safe alternative.
+        """
         if "can_copy" not in self.known:
             entry = self.entry
-            while entry:  # a new member can go through only the first interval
+            while entry:  # the test's members are new, so they must start with the run's first interval
                 t0, t1, entry = entry.t0, entry.t1, entry.previous
             self.known["can_copy"] = copying.has_deep_copy(self.objects, t0, t1, only_if_safe=self.writable)
         return self.known["can_copy"]
@@ -146,14 +156,14 @@ def _first_error(replies: list[Reply]) -> ModelError | None:
 
 
 def _repeats(indices: Array) -> Array:
-    """Which entries (n,) have come before."""
+    """Return a mask (n,) of the entries whose value already occurs earlier in `indices`."""
     repeats = np.ones(len(indices), dtype=bool)
     repeats[np.unique(indices, return_index=True)[1]] = False
     return repeats
 
 
 def _still_alike(families: Array, members: Array) -> Array:
-    """Labels (n,) that are equal for copies of one member which have not yet parted."""
+    """Return labels (n,) that are equal for copies of one member whose numbers are still identical."""
     labels: dict[tuple[int, bytes], int] = {}
     keys = zip(families.tolist(), map(np.ndarray.tobytes, members), strict=True)
     return np.array([labels.setdefault(key, len(labels)) for key in keys])

@@ -1,4 +1,8 @@
-"""Keeps track of which object stands for which row, and brings the objects to the journal's next entry."""
+"""Tracks which simulator object belongs to which row of the ensemble, and brings the objects up to a journal entry.
+
+The objects are held by hosts, which may be in other threads or processes. A host is "lost" when it crashes, times out
+or is closed. Its objects are then rebuilt by replaying their history from the journal.
+"""
 
 import contextlib
 import itertools
@@ -25,14 +29,16 @@ _keys = itertools.count()
 
 
 class Place(NamedTuple):
+    """Where an object is: the index of its host, and its key there."""
+
     host: int
     key: int
-    #: The host's count of losses when the object was made.
+    #: How often the host had been lost when the object was made. If that count has risen, the object is gone.
     losses: int
 
 
 class Objects:
-    """One ensemble's. A branch shares the workers of the objects that it was copied from."""
+    """The objects of one ensemble. A branch is a copy of an ensemble that shares the original's workers."""
 
     def __init__(self, workers: Workers, is_branch: bool = False) -> None:
         self.workers, self._is_branch = workers, is_branch
@@ -50,9 +56,10 @@ class Objects:
         table: Array | None = None,
         parents_read: Array | None = None,
     ) -> list[Reply]:
-        """What each row's member reads after the entry, which has this table. Missing objects are rebuilt by replay.
+        """Bring every row's member to its state after `entry`, and return the replies with what each then reads.
 
-        Without a table, all are. `parents_read` (n, d) is what each row's parent read before the entry.
+        `table` is the entry's table. Missing objects are rebuilt by replay, and without a table all of them are.
+        `parents_read` (n, d) is what each row's parent read before the entry, for checking copies made by replay.
         """
         with self._closed_on_error():
             if entry and table is not None and self._entry is entry.previous:
@@ -60,7 +67,7 @@ class Objects:
             else:
                 self._keep({})
             replies: dict[int, Reply] = {}
-            # A host is lost only along with one member's failure, so this ends.
+            # A lost host gives one member an error as its reply, so each pass makes progress and the loop ends.
             while waiting := [row for row in range(journal.n) if row not in replies]:
                 self._places = {row: place for row, place in self._places.items() if self._is_alive(place)}
                 work, loads = [], self._loads()
@@ -77,7 +84,7 @@ class Objects:
             return [replies[row] for row in range(journal.n)]
 
     def branch(self, can_copy: bool) -> "Objects":
-        """Exact copies if possible. Without them, the branch replays."""
+        """Return a branch, with exact copies of the objects if `can_copy`. Otherwise it will rebuild them by replay."""
         branch = Objects(self.workers, is_branch=True)
         if can_copy:
             with self._closed_on_error():
@@ -96,7 +103,7 @@ class Objects:
         return Place(host, next(_keys), self.workers.losses[host])
 
     def perform(self, work: Sequence[tuple[Place, Sequence[Operation]]]) -> list[Reply | None]:
-        """The reply to each, or None where a host was lost before it came to that."""
+        """Carry out each object's operations. Return the replies, with None where the host was lost before the task."""
         tasks: list[list[Task]] = [[] for _ in range(self.workers.count)]
         for place, steps in work:
             if self._is_alive(place):
@@ -115,7 +122,7 @@ class Objects:
 
     @contextlib.contextmanager
     def _closed_on_error(self) -> Iterator[None]:
-        """An interrupted round leaves the members anywhere."""
+        """Close the workers on any exception, since interrupted work leaves the members in unknown states."""
         try:
             yield
         except BaseException:

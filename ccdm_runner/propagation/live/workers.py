@@ -1,4 +1,8 @@
-"""Where the hosts are. An executor cannot send a task to a chosen worker, so it only tells their kind and number."""
+"""Runs the hosts, which hold the simulator objects, in this thread, in threads, in processes or on MPI ranks.
+
+An object stays on its host, but an executor cannot send a task to a chosen worker. So the user's executor only sets the
+kind and number of workers, and this module starts its own. With MPI, the ranks forward the tasks to each other.
+"""
 
 import contextlib
 import functools
@@ -21,12 +25,12 @@ from ccdm_runner.propagation.propagator import Setting
 from ccdm_runner.support.parallel import Portable, worker_count
 from ccdm_runner.support.threads import blas_threads
 
-# The least time for any other operation than `advance`. Making a member may import a library.
+# The shortest timeout for operations other than `advance`. It is generous, since making a member may import a library.
 SET_UP_SECONDS = 20
 
 
 class Answer(NamedTuple):
-    #: To the first tasks of a request. There are fewer than tasks only after an `InputError`, or if the host is lost.
+    #: The replies, in the order of the tasks. They stop early only after an `InputError`, or if the host is lost.
     replies: list[Reply]
     is_lost: bool = False
     used_inputs: dict[str, Any] | None = None
@@ -53,7 +57,7 @@ class Workers:
             return answers
         stopping = threading.Event()
         try:
-            # Set here too, since the threads would otherwise undo each other's setting.
+            # The BLAS thread limit is process-wide. Set it around all tasks, or the threads would undo each other's.
             with blas_threads(self._blas_threads):
                 futures = [
                     thread.submit(host.run, (task for task in own if not stopping.is_set()), answer.replies.append)
@@ -95,11 +99,14 @@ class Elsewhere(Workers):
         return answers
 
     def _news(self, host: int) -> tuple[Any, Any] | None:
-        """A `Tracker` gets new rows as it goes."""
+        """Return the inputs' rows and clock if they have changed since they were last sent to this host.
+
+        They can change during a run, because a `Tracker` receives new rows as it goes.
+        """
         if self._inputs is None:
             return None
         sent, self._sent[host] = self._sent[host], self._inputs.clock
-        # `hold` makes a new clock whenever it takes other rows.
+        # `Inputs.hold` makes a new clock whenever the rows change, so the clock's identity reveals a change.
         return None if sent is self._inputs.clock else (self._inputs.rows, self._inputs.clock)
 
     def close(self) -> None:
@@ -108,6 +115,8 @@ class Elsewhere(Workers):
 
 
 class Processes:
+    """Runs each host in a child process. A crash or timeout fails the member at work, and the host is lost."""
+
     def __init__(self, make_host: Callable[[], Host], timeout: float | None, context: Any = None) -> None:
         self._make_host, self._timeout, self._context = make_host, timeout, context or multiprocessing.get_context()
         self._children: dict[int, Child] = {}
@@ -117,7 +126,7 @@ class Processes:
         self._start([host for host in busy if host not in self._children])
         deadlines = {}
         for host in busy:
-            with contextlib.suppress(ConnectionError):  # its death shows below
+            with contextlib.suppress(ConnectionError):  # a dead child is detected in the loop below
                 self._children[host].connection.send(requests[host])
             deadlines[host] = self._deadline()
         while deadlines:
@@ -159,13 +168,13 @@ class Processes:
         with contextlib.ExitStack() as stack:
             while self._children:
                 child = self._children.popitem()[1]
-                # All are told first, so that they close their members side by side.
+                # Signal every child before waiting for any, so that they close their members in parallel.
                 child.process.terminate()
                 stack.callback(child.stop)
 
 
 def _ready(children: list[Child], seconds: float) -> list[Child]:
-    """Those that have sent something or died, once there is one."""
+    """Wait up to `seconds` for a child to send something or die, and return those that have."""
     sources = {source: child for child in children for source in (child.connection, child.process.sentinel)}
     return [sources[source] for source in wait(list(sources), None if seconds == math.inf else max(seconds, 0))]
 
@@ -195,7 +204,11 @@ _on_this_rank: dict[str, Processes] = {}
 
 
 def _on_rank(name: str, set_up: Any, addressee: int, request: Request | None) -> tuple[int, Answer]:
-    """Any idle rank takes a task. So every rank gets one, and they pass each request to the rank that it is for."""
+    """Run the request that is meant for this rank. A request of None closes the rank's host.
+
+    The executor gives a task to any idle rank. So one task is submitted for each rank, and an all-to-all exchange then
+    delivers each request to its `addressee`.
+    """
     from mpi4py.futures import get_comm_workers
 
     ranks = get_comm_workers()
