@@ -1,9 +1,15 @@
-"""What a sampler sees of a fit: points go in, and log-likelihoods and outputs come out, within a budget of runs.
+"""`Target`, through which a fit's samplers evaluate the likelihood within a budget of runs.
 
-A point holds the parameters as normal scores, in which the prior is N(0, I).
+A run is one evaluation of the likelihood. A point holds the parameters as normal scores, in which the prior is N(0, I).
+A run gives "terms", the log-likelihoods of blocks of consecutive rows. A deterministic model also gives "outputs", its
+simulated states, which can be scored (turned into terms) again without a new simulation.
 
-Every run goes into a ledger. Its seed depends only on its place there, and all else that a fit does follows from the
-runs. So a fit that was killed, or that is given a larger budget, starts again and replays the ledger until that ends.
+Every run is recorded in a list, the ledger. A run's seed depends only on its index there, and everything else that a
+fit does follows from the runs. So a fit that was killed, or is given a larger budget, resumes by starting again and
+replaying the ledger until that ends.
+
+The likelihood may take shortcuts, which are guesses about the user's code that save work. `Target` confirms them from
+time to time with plain calls, which rest on no guess.
 """
 
 import contextlib
@@ -27,30 +33,33 @@ from ccdm_runner.support.parallel import map_tasks
 
 # Runs are sent to the workers in at most this many chunks, each with a copy of the model and the data.
 CHUNKS = 32
-# Noise of variance v in the log-likelihood costs a factor exp(v) in runs, and 1 / v in particles, so 1 is the best.
+# A variance v of the log-likelihood multiplies the runs needed by exp(v), and takes particles in proportion to 1 / v.
+# The total cost is least at v = 1.
 BEST_VARIANCE = 1.0
-# The cost is within a tenth of its least up to this variance, which is also measured only roughly.
+# Up to this variance the cost is within a tenth of its minimum. The variance is measured too roughly to aim closer.
 ENOUGH_VARIANCE = 1.5
-# A pilot run costs the same at any number of particles, and data that need one give the weights a long tail.
+# A guided estimator aims lower: its pilot run costs the same at any number of particles, and data that need a pilot
+# give the weights a long tail.
 ENOUGH_IF_GUIDED = 0.5
 # The ledger keeps this many coordinates of a point, which are enough to recognise it in a replay.
 LEDGER_COORDINATES = 100
-# Points that need no new run cost no budget, so they have a limit of their own.
+# Points that reuse an earlier run's outputs cost no budget, so they need a limit of their own for a fit to end.
 MOST_FREE_POINTS = 200_000
 #: The smallest budget that any fit accepts.
 FEWEST_RUNS = 50
-# Shortcuts are confirmed at this many draws where runs share their calls, and so are cheap. Otherwise they are at no
-# more than the second number, or this share of the runs.
+# How many draws the shortcuts are confirmed at. The first number applies if runs share calls of the model, and so are
+# cheap. Otherwise the limit is the smaller of the second number and this share of the runs.
 STACKED_CONFIRMATIONS, SEPARATE_CONFIRMATIONS, CONFIRMING_SHARE = 100, 8, 0.05
-# The run of the highest density in the parameters' own units is among so many that are highest in normal scores.
+# `best_runs` returns this many. They are ranked by density in normal scores, so many are needed to include the run with
+# the highest density in the parameters' own units.
 BEST_RUNS = 2000
-# The first early confirmation comes after this many runs.
+# The shortcuts are first checked after this many runs, and again whenever the count has doubled.
 FIRST_CONFIRMATION = 128
-#: Two ways to a log-likelihood may differ by this much. It changes a weight by 1%, and allows for a solver's errors.
+#: Two computations of a log-likelihood may differ by this. It changes a weight by 1%, and allows for solver errors.
 CONFIRMING_TOLERANCE = 0.01
 
 
-#: Makes a run at each of a few points, or at those of them with the given indices.
+#: Runs an estimator at each of a few trial points, or only at those with the given indices.
 TryOut = Callable[[Estimator, Sequence[int] | None], list[Evaluation]]
 
 
@@ -78,7 +87,7 @@ class EvaluatedPoints(NamedTuple):
 
 class Likelihood(Protocol):
     def evaluate(self, values: Array, estimator: Estimator, seeds: Sequence[int]) -> list[Evaluation]:
-        """A chunk of runs, at the parameters' values (m, D). With noise, their numbers depend on the whole chunk."""
+        """Make a chunk of runs at the parameters' values (m, D). A run's random numbers depend on the whole chunk."""
 
     def chunk_size(self, estimator: Estimator) -> int:
         """The most runs in a chunk."""
@@ -90,45 +99,49 @@ class Likelihood(Protocol):
         """The terms (m, blocks) of any outputs (m, M), with no run of the simulator."""
 
     def scored(self, runs: Sequence[Evaluation], values: Array, estimator: Estimator) -> list[Evaluation]:
-        """Runs that have outputs, with their terms at these values. Only what the measurement reads may be new."""
+        """Score the outputs of runs at these values, which may differ from theirs only in measurement parameters."""
 
     def reuses_paths(self, estimator: Estimator) -> bool:
         """Whether a run's outputs may stand for a later run at the same parameters of the simulator."""
 
     def shortcuts_taken(self, estimator: Estimator) -> list[Shortcut]:
-        """Those that plain calls must confirm."""
+        """The shortcuts that this estimator relies on, and that plain calls must confirm."""
 
     def without(self, shortcut: Shortcut) -> "Likelihood": ...
 
     def residuals(self, outputs: Array, values: Array, estimator: Estimator) -> Array | None:
-        """(m, R), standardised, and NaN where they are impossible. None unless the noise is Gaussian."""
+        """The standardised residuals (m, R), NaN for impossible outputs. None unless the noise is Gaussian."""
 
     def first_estimator(self, try_out: TryOut) -> Estimator:
-        """The cheapest that may do."""
+        """The cheapest estimator that trial runs suggest will suit the model."""
 
     def next_estimator(self, estimator: Estimator, variance: float) -> Estimator | None:
-        """One with less than this variance of the log-likelihood, or None if nothing is left to try."""
+        """An estimator whose log-likelihood should have less than this variance, or None if none is left to try."""
 
     def guided(self, estimator: Estimator, variance: float) -> Estimator | None:
-        """The same with a pilot run, where that may pay at this variance."""
+        """The estimator with a pilot run to guide its particles, or None if that is unlikely to pay at this variance.
+        """
 
 
 class RepeatedLikelihoods(NamedTuple):
-    """Of an estimator: a pair of log-likelihoods (m, 2) at each of some points."""
+    """Two estimates of the log-likelihood at each of m points (m, 2), which show how noisy an estimator is."""
 
     pairs: Array
 
     @property
     def variance(self) -> float:
-        """The worst pair may lie far out, and is left out."""
+        """The variance of one estimate. The pair that differs most is left out, since it may be an outlier."""
         pairs = self.pairs[np.isfinite(self.pairs).any(axis=1)]
         halves = (pairs[:, 0] - pairs[:, 1]) ** 2 / 2
-        # The largest of a dozen squared Gaussians holds about a third of their sum.
+        # The factor makes up for that: the largest of a dozen squared Gaussians is about a third of their sum.
         return float(1.4 * np.sort(halves)[:-1].mean()) if len(halves) > 1 else 0.0
 
     def improves_on(self, other: "RepeatedLikelihoods") -> bool:
-        """The better of two unbiased estimators has the higher mean logarithm. One that is steady because it keeps
-        missing a mode has the lower."""
+        """True if this estimator has less variance than the other, and its mean is not significantly lower.
+
+        Of two unbiased estimators of a likelihood, the better has the higher mean logarithm. The test of the mean
+        rejects one whose variance is low only because it always misses a mode.
+        """
         both = np.isfinite(self.pairs).all(axis=1) & np.isfinite(other.pairs).all(axis=1)
         if len(gains := (self.pairs[both] - other.pairs[both]).ravel()) < 4:
             return self.variance < other.variance
@@ -147,10 +160,11 @@ class ShortcutFailed(Exception):
 
 
 class Target:
-    """`ledger` holds the runs of an earlier attempt, and gets the new ones. `earlier_paths` are runs that an earlier
-    release stored. Each stands in for a new run, if the fit asks for its point again.
+    """The likelihood as a function of points, with the budget, the ledger and the current estimator.
 
-    After each new chunk, `after_runs` is told the seconds that one of its runs took.
+    Call `begin` first. `ledger` holds the runs of an earlier attempt, and new runs are appended to it. `earlier_paths`
+    are runs stored by an earlier release, which are reused if the fit asks for their points again. After each new
+    chunk, `after_runs` is called with the mean seconds per run.
     """
 
     def __init__(
@@ -193,7 +207,7 @@ class Target:
 
     @contextlib.contextmanager
     def reserving(self, runs: int) -> Iterator[None]:
-        """Within this, the budget ends so many runs sooner."""
+        """Hold back this many runs of the budget for the duration of the `with` block."""
         self._reserved += runs
         try:
             yield
@@ -208,7 +222,7 @@ class Target:
         return values
 
     def begin(self, points: Array) -> None:
-        """Choose the first estimator, from runs at a few points. Earlier runs are forgotten, but still count."""
+        """Choose the first estimator from runs at a few points. Earlier runs are forgotten, but still use up budget."""
         #: Runs with outputs, by a digest of the simulator's parameters.
         self._reusable: dict[bytes, Evaluation] = {}
         self._history: list[tuple[Estimator, EvaluatedPoints]] = []
@@ -222,7 +236,7 @@ class Target:
 
         self.estimator = self._first_estimator = self.likelihood.first_estimator(try_out)
         self.simulator_parameters = self.likelihood.simulator_parameters(self.estimator)
-        # They serve once only, since a shortcut that fails may have spoilt them too.
+        # Offer the earlier paths only once: a restart means that a shortcut failed, which may have spoilt them too.
         earlier, self._earlier_paths = self._earlier_paths, ()
         is_whole = self.estimator.traits.measured_states is None and self.dimension <= LEDGER_COORDINATES
         if earlier and is_whole and self.has_outputs and self.likelihood.reuses_paths(self.estimator):
@@ -247,7 +261,7 @@ class Target:
         return self.likelihood.residuals(outputs, self.values(points), self.estimator)
 
     def runs(self, points: Array, estimator: Estimator | None = None) -> EvaluatedPoints:
-        """One batch. Points that differ only in what `observe` reads share a run."""
+        """Evaluate a batch of points (m, d). Points that differ only in measurement parameters share a simulation."""
         estimator = estimator or self.estimator
         if estimator == self.estimator and self.has_outputs and self.likelihood.reuses_paths(estimator):
             found = self._shared(points)
@@ -268,7 +282,7 @@ class Target:
 
     @property
     def confirmation_runs(self) -> int:
-        """The most that the last confirmation may take, for a fit that uses its whole budget."""
+        """The most runs that the final confirmation may take, for a fit that uses its whole budget."""
         return self._confirmation_size(self.budget)
 
     def confirm(self, points: Array) -> None:
@@ -288,7 +302,10 @@ class Target:
         return max(1, min(SEPARATE_CONFIRMATIONS, int(CONFIRMING_SHARE * runs) - self._confirming_runs))
 
     def _confirm_failure(self, point: Array) -> None:
-        """The first failure of a stacked path may be the stack's doing, and would then rule out sound parameters."""
+        """Repeat the first failed run with plain calls.
+
+        Simulating several sets of parameters in one call may itself cause a failure, and so rule out sound parameters.
+        """
         self._has_confirmed_failure = True
         if (
             self.shares_calls
@@ -301,14 +318,18 @@ class Target:
                 self._refute(Shortcut.STACKING)
 
     def _confirm_early(self, latest: EvaluatedPoints) -> None:
-        """A wrong likelihood can keep a fit from ever ending. So the best of the latest runs is confirmed each time
-        that the count of runs has doubled, if the simulator's own calls rest on a shortcut."""
+        """Confirm the shortcuts at the best of the latest runs, if calls of the simulator itself rely on one.
+
+        This happens whenever the count of runs has doubled, since a wrong likelihood can keep a fit from ever reaching
+        its final confirmation.
+        """
         self._confirmation_due = 2 * self.count - self._first_count
         taken = self.likelihood.shortcuts_taken(self.estimator)
         if self.runs_left > FEWEST_RUNS and (Shortcut.UNUSED_DRAWS in taken or (taken and self.shares_calls)):
             self._confirm(latest.points[np.argsort(-latest.log_posteriors)[: 1 + self.shares_calls]])
 
     def _confirm(self, points: Array) -> None:
+        """Run the points with plain calls, and refute a shortcut if their stored outputs give another likelihood."""
         if not self.runs_left:
             return
         plain = self._evaluated(points, self.estimator._replace(purpose="confirmation"))
@@ -326,30 +347,31 @@ class Target:
             self._refute(next((one for one in suspects if one in taken), Shortcut.PATH_REUSE))
 
     def _refute(self, shortcut: Shortcut) -> None:
+        """Raise `ShortcutFailed` if enough runs are left to start again. Otherwise only record the failure."""
         if self.budget - self.count >= FEWEST_RUNS:
             raise ShortcutFailed(shortcut)
         self.failed_shortcut = self.failed_shortcut or shortcut
 
     def history(self) -> EvaluatedPoints:
-        """All that `runs` has given with the present method."""
+        """All the points that `runs` has evaluated with the current estimator's method."""
         parts = [runs for estimator, runs in self._history if estimator.method == self.estimator.method]
         points, terms, outputs = zip(*parts, strict=True)
         return EvaluatedPoints(np.concatenate(points), np.concatenate(terms), list(itertools.chain(*outputs)))
 
     def best_runs(self) -> tuple[Array, Array]:
-        """The points (m, d) of the highest runs, and their log-likelihoods (m,)."""
+        """The points (m, d) with the highest posterior density so far, and their log-likelihoods (m,)."""
         history = self.history()
         chosen = np.argsort(-history.log_posteriors, kind="stable")[:BEST_RUNS]
         return history.points[chosen], history.log_likelihoods[chosen]
 
     def runs_at(self, points: Array) -> list[Evaluation | None]:
-        """For each point, a run whose outputs hold there, if there has been one."""
+        """For each point, an earlier run with the same parameters of the simulator, or None."""
         return [self._reusable.get(digest) for digest in self._digests(points)]
 
     def noise(
         self, points: Array, total: Callable[[Array], Array], estimator: Estimator | None = None
     ) -> RepeatedLikelihoods:
-        """Of `total(terms)`."""
+        """Run each point twice, to measure the noise of `total(terms)`, which reduces (m, blocks) to (m,)."""
         terms = self.runs(np.repeat(points, 2, axis=0), estimator).terms
         possible = np.isfinite(terms.sum(axis=1))
         return RepeatedLikelihoods(
@@ -357,10 +379,10 @@ class Target:
         )
 
     def reduce_variance(self, points: Array, total: Callable[[Array], Array], is_final: bool = False) -> float:
-        """Take dearer estimators until that variance is small enough, or else keep the best. Returns the variance.
+        """Try costlier estimators until the variance of `total(terms)` is small enough. Returns that variance.
 
-        At the `is_final` points the cheaper ones get another chance: the posterior may suit them, though the way there
-        did not.
+        The least noisy one that was tried becomes the current estimator. With `is_final` the search restarts from the
+        first estimator, since a cheap one may suit the posterior although it was too noisy on the way there.
         """
         tried: dict[Estimator, float] = {}
         estimator: Estimator | None = self.estimator
@@ -378,6 +400,7 @@ class Target:
         return tried[self.estimator]
 
     def nothing_possible(self) -> ModelError:
+        """The error to raise when every set of parameters that was tried has a likelihood of zero."""
         failure = next((entry.run.failure for entry in self.failed_entries), None)
         advice = "Check the priors, the model's noise and the data's units."
         cause = f"The first failure: {failure}" if failure else advice
@@ -386,7 +409,7 @@ class Target:
         )
 
     def _digests(self, points: Array) -> list[bytes]:
-        """Many scores give one value of a discrete prior."""
+        """A hash of each point's simulator parameters. With discrete priors it uses values, which many scores share."""
         keys = (self.values(points) if self.is_discrete else points)[:, self.simulator_parameters]
         return [hashlib.blake2b(key.tobytes(), digest_size=16).digest() for key in keys]
 
@@ -408,7 +431,7 @@ class Target:
         return found
 
     def _evaluated(self, points: Array, estimator: Estimator) -> list[Evaluation]:
-        """From the ledger as far as it goes, and then from the model. A chunk is recorded and replayed as a whole."""
+        """Replay runs from the ledger while it matches, and run the model for the rest. Chunks are replayed whole."""
         if not len(points):
             return []
         if len(points) > self.runs_left:
@@ -424,7 +447,7 @@ class Target:
             ):
                 self.count += len(chunk)
             else:
-                # A smaller budget, or another machine, took another way from here.
+                # The earlier attempt chose other points from here on, as with a smaller budget or on another machine.
                 del self._ledger[self.count :]
 
         def record(_: object, outcome: tuple[list[Evaluation], float]) -> None:

@@ -1,12 +1,17 @@
-"""The likelihood of a set of parameters, by the cheapest way that the model allows.
+"""The likelihood of a set of parameters, by the cheapest method that the model allows.
 
-| method | for a model | the way |
+| method | suits a model | computed by |
 |---|---|---|
-| `single` | whose parameters fix its path | `paths.py` runs it, and `deterministic.py` scores the path |
+| `single` | whose parameters determine its path | `paths.py` simulates it, and `deterministic.py` scores it |
 | `kalman` | that is linear and Gaussian | `kalman.py` |
-| `particles`, `filter` | of any kind | `particle.py`, perhaps guided by `auxiliary.py` or `random_effects.py` |
+| `particles` | of any kind | `particle.py`, perhaps guided by `auxiliary.py` or `random_effects.py` |
+| `filter` | for which a particle filter is too noisy | `particle.py`, with the problem's own filter |
 
-`choice.py` chooses among them from a few probes, and `confirmation.py` tests the choice with plain calls.
-`estimators.py` puts all of this behind the `Likelihood` that a fit's samplers see. Every way works on the
-`ParameterSets` of `parameter_sets.py`: one series of data, and the sets of parameters at which it is wanted.
+Start with `estimators.py`, which implements the `Likelihood` that a fit's samplers call. `choice.py` chooses the method
+from a few trial runs, called probes. The choice may rest on shortcuts: guesses about the user's code, such as that it
+is linear, which save work. `confirmation.py` tests them by calling the model without any.
+
+Every method takes a `ParameterSets` (`parameter_sets.py`): one series of data (`fitted_series.py`), and the sets of
+parameters at which its likelihood is wanted. In array shapes, m counts those sets, D the parameters, n the members, K
+the rows, d the states and p the observed columns.
 """

@@ -1,8 +1,12 @@
-"""A particle filter that looks ahead, for data with rows that the model makes unlikely.
+"""An auxiliary particle filter (Pitt and Shephard 1999), for data with rows that the model makes unlikely.
 
-A pilot run linearises the model by regression. That linear model tells how well each state suits the later rows,
-and which rows are hard to reach. The main run resamples by the first, as an auxiliary particle filter does (Pitt and
-Shephard 1999), and gives the second more particles. Its weights undo both, so a poor pilot leaves no bias.
+1. A pilot run fits a linear Gaussian model to each row by regression (`_Pilot`).
+2. A backward information filter on that model gives the likelihood of the later rows, given a state (`_backward`).
+3. Rows in which the weights are predicted to vary most are allotted more particles (`_allocated`).
+4. The main run resamples in favour of states that suit the later rows (`_Auxiliary`).
+
+The weights correct for steps 3 and 4, so a poor pilot adds variance but no bias. The filters of m sets of parameters
+run side by side, each with n members of d states, and q values in a row.
 """
 
 import contextlib
@@ -21,25 +25,29 @@ from ccdm_runner.fitting.likelihood.parameter_sets import ParameterSets, Terms
 from ccdm_runner.observation.row import Observation
 from ccdm_runner.weights import ancestors_in_order, clipped, normalised_each, resample_each_in_order
 
-# The pilot's members, and the effective sample size that its weights keep.
+# The pilot's members, and the effective sample size that clipping preserves in its weights.
 PILOT_MEMBERS, PILOT_SIZE = 200, 40
-# Its regressions need ten members for each state or component, and its matrices have at most so many numbers.
+# The pilot's regressions need ten members for each state or observed column. The second limit bounds the elements of
+# the matrices that are stored for one set of parameters.
 MOST_REGRESSORS, MOST_NUMBERS = PILOT_MEMBERS // 10, 200_000
-# The linear model is only roughly right. So its likelihood is raised to this power, and some particles ignore it.
+# The linear model is only approximate. So its likelihood is flattened by the power `TRUST`, and a share of the
+# particles is resampled without it. Both give up some efficiency for safety.
 TRUST, DEFENSIVE_SHARE = 0.7, 0.05
-# This share of the particles is spread evenly over the rows. Of the rest, none gets over so many times another's.
+# This share of the particles is spread evenly over the rows, in case the pilot misjudges them. Of the rest, no row gets
+# more than `LARGEST_CLAIM` times as many as another.
 EVEN_SHARE, LARGEST_CLAIM = 0.15, 100
 
 
 def applies(series: FittedSeries) -> bool:
-    """The pilot's regression needs measured values, whose errors are independent."""
+    """True if the pilot's regressions can be used: the model is small, and its errors are independent and uncensored.
+    """
     rows, d, p = len(series.times), series.d, series.p
     is_plain = not (series.has_correlated_errors or series.is_censored)
     return is_plain and max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS
 
 
 def guided(sets: ParameterSets) -> Terms:
-    """The runs have `estimator.n` particles on average over the rows."""
+    """Each row's log-likelihood, by a pilot and a main run. The main run has `estimator.n` particles in the mean."""
     pilot = _Pilot(len(sets))
     trial = particle.stacked(sets.independent().using(n=PILOT_MEMBERS), pilot)
     guides, first = None, sets.estimator.n
@@ -48,7 +56,7 @@ def guided(sets: ParameterSets) -> Terms:
             with_own, ahead = _backward(rows)
             first, *later = counts = _allocated(np.array(list(_log_second_moments(rows, with_own))), first)
             guides = map(_Guide, (row.centre for row in rows), ahead, [*later, counts[-1]])
-    # After a pilot that failed, the plain filter runs.
+    # If the pilot failed, None selects the plain bootstrap filter.
     filter = _Auxiliary(len(sets), dict(zip(pilot.rows, guides, strict=True))) if guides else None
     terms = particle.stacked(sets.using(n=first), filter)
     return terms._replace(simulations=terms.simulations + trial.simulations)
@@ -63,7 +71,7 @@ class _LinearMap(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, y: Array) -> "_LinearMap":
-        """From x (m, n, d) with a mean of zero, and y (m, n, q)."""
+        """Regress y (m, n, q) on x (m, n, d), which must have a mean of zero."""
         gram, offset = x.mT @ x, y.mean(axis=1, keepdims=True)
         # The ridge allows for states that are constant, or that add up to a constant.
         slope = np.linalg.solve(gram + np.eye(x.shape[2]) * (1e-6 * gram + 1e-200), x.mT @ (y - offset))
@@ -72,16 +80,16 @@ class _LinearMap(NamedTuple):
 
 
 class _LinearisedRow(NamedTuple):
-    """The linear model at one row, with the states counted from `centre` (m, 1, d)."""
+    """The linear model at one row, with the states as deviations from `centre` (m, 1, d)."""
 
     centre: Array
     transition: _LinearMap
-    #: Of a draw less the row's values, in units of the draws' spread.
+    #: Maps the state to a simulated observation minus the actual one, in standard deviations of the simulated ones.
     measurement: _LinearMap
 
 
 class _Information(NamedTuple):
-    """The logarithm of a likelihood of x, as `vector`' x - x' `matrix` x / 2: (m, d, 1) and (m, d, d)."""
+    """A log-likelihood of x in information form, `vector.T @ x - x.T @ matrix @ x / 2`: (m, d, 1) and (m, d, d)."""
 
     vector: Array
     matrix: Array
@@ -92,7 +100,7 @@ class _Pilot:
     """A bootstrap filter whose weights are clipped, so that its members stay varied enough for a regression."""
 
     ensembles: int
-    #: By their times.
+    #: The linear model of each row so far, by the row's time.
     rows: dict[float, _LinearisedRow] = field(default_factory=dict)
     needs: ClassVar[tuple[str, ...]] = ("log_likelihood",)
     uses_draws: ClassVar[bool] = False
@@ -114,7 +122,11 @@ class _Pilot:
 
 
 def _backward(rows: list[_LinearisedRow]) -> tuple[list[_Information], list[_Information]]:
-    """The backward information filter. At each row: the likelihood of the later rows, with it and without it."""
+    """The backward information filter.
+
+    Returns two lists with an entry for each row: the likelihood of that row and all later ones, given the state there,
+    and the likelihood of the later ones alone.
+    """
     m, _, d = rows[0].centre.shape
     with_own, ahead = [], [_Information(np.zeros((m, d, 1)), np.zeros((m, d, d)))]
     for _, transition, measurement in reversed(rows):
@@ -127,8 +139,11 @@ def _backward(rows: list[_LinearisedRow]) -> tuple[list[_Information], list[_Inf
 
 
 def _log_second_moments(rows: list[_LinearisedRow], with_own: list[_Information]) -> Iterator[Array]:
-    """(m,) for each row, roughly: of a particle's weight there. It grows with the push that the data ask of the process
-    noise along the smoothed path, and with the narrowness of the place that the particle must hit."""
+    """For each row, roughly the logarithm (m,) of the second moment of a particle's weight.
+
+    It has two parts: the squared size of the process noise that the smoothed path needs in that step, and how much the
+    data narrow the distribution of that noise.
+    """
     smoothed = np.zeros_like(with_own[0].vector)
     for (_, (slope, offset, noise), _), (vector, matrix) in zip(rows, with_own, strict=True):
         forecast, narrowing = slope @ smoothed + offset, np.eye(noise.shape[1]) + matrix @ noise
@@ -138,20 +153,27 @@ def _log_second_moments(rows: list[_LinearisedRow], with_own: list[_Information]
 
 
 def _allocated(log_second_moments: Array, n: int) -> list[int]:
-    """Each row's particles, from (rows, m). Neyman's allocation: in proportion to the root of the second moment."""
+    """The number of particles for each row, with a mean of about n, from the log second moments (rows, m).
+
+    This is Neyman allocation: in proportion to the square root of the second moment.
+    """
     claims = np.exp(np.median(np.nan_to_num(log_second_moments), axis=1).clip(0, 2 * np.log(LARGEST_CLAIM)) / 2)
     return np.ceil(n * (EVEN_SHARE + (1 - EVEN_SHARE) * claims / claims.mean())).astype(int).clip(min=2).tolist()
 
 
 class _Guide(NamedTuple):
+    """How to resample at one row. `ahead` is the likelihood of the later rows, given the state minus `centre`."""
+
     centre: Array
     ahead: _Information
-    #: The particles that go on to the next row.
+    #: How many particles go on to the next row.
     particles: int
 
 
 @dataclass(frozen=True)
 class _Auxiliary:
+    """The main run's filter, which resamples by each particle's weight times its likelihood of the later rows."""
+
     ensembles: int
     #: By the rows' times.
     guides: dict[float, _Guide]
@@ -167,6 +189,6 @@ class _Auxiliary:
         )
         chances = (1 - DEFENSIVE_SHARE) * normalised_each(logs) + DEFENSIVE_SHARE * weights
         ancestors = ancestors_in_order(x, chances, count, rng)
-        # They sum to 1 only on average, which the next row's likelihood takes in.
+        # These weights sum to 1 only on average. They are not normalised, so the next row's likelihood is unbiased.
         memory[WEIGHTS] = weights.ravel()[ancestors] / (count * chances.ravel()[ancestors])
         return Update(members[ancestors], details)

@@ -1,7 +1,12 @@
-"""The first few runs of a fit, which show what kind of model it has, and the estimator that follows from them.
+"""Chooses how a fit estimates its likelihood, from a few trial runs of the model, called probes.
 
-A probe's findings go into its `Evaluation`, and the choice follows from those alone, never from their timing. So a fit
-that replays its stored runs makes the same choice, with no run of the simulator.
+1. Simulate one member at a few sets of parameters, and infer the model's `ModelTraits` (`probe_path`).
+2. If the simulator is deterministic, choose `single`: one path gives the likelihood.
+3. Otherwise simulate many members (`probe_process_noise`). Choose `single` if the random draws have no effect, `kalman`
+   if the model is linear and Gaussian, and `particles` if neither holds.
+
+The choice depends only on the findings stored in each probe's `Evaluation`, never on timing. So a fit that replays its
+stored runs makes the same choice without calling the simulator.
 """
 
 import dataclasses
@@ -30,28 +35,30 @@ from ccdm_runner.model.definition import Model, declared_measurement, underlying
 from ccdm_runner.model.measurement import is_default
 from ccdm_runner.support.threads import on_threads
 
-# Draws can misjudge a density now and then. A constant that is left out shows in more than this share of the tests.
+# A model's `log_likelihood` is not used if it seems to omit its normalising constant in this share of the tests. The
+# tests rest on random draws, so a lower share would reject correct functions by chance.
 SHARE_OF_TESTS = 0.3
-# Where members cannot be simulated together, only this many probes are repeated with many of them.
+# If members cannot be simulated together, many members are costly, so only this many probes are repeated with them.
 EXPENSIVE_PROBES = 2
-# A path is compared with a second run of it by the sums of at most so many states, to this relative tolerance.
+# Two runs count as the same path if the sums over time of their first `COMPARED_STATES` states agree to this relative
+# tolerance, which allows for a solver's errors.
 COMPARED_STATES, SOLVER_TOLERANCE = 64, 1e-7
 
 
 def chosen_estimator(series: FittedSeries, try_out: TryOut, allowed: frozenset[Shortcut], n: int) -> Estimator:
-    """The cheapest that the probes allow, with n particles if it needs any."""
+    """The cheapest estimator that the probes and the `allowed` shortcuts permit, with n particles if it needs any."""
     model, sees_reads = series.model, Shortcut.PATH_REUSE in allowed and _can_see_reads(series)
     first = Estimator("single", 1, purpose="probe" if sees_reads else "plain_probe")
     probes = try_out(first, None)
     if sees_reads and all(run.failure for run in probes):
-        # Some compiled functions take nothing but a plain dict.
+        # Recording reads wraps the parameters, and some compiled functions accept only a plain dict.
         probes = try_out(first := first._replace(purpose="plain_probe"), None)
     finished = [index for index, run in enumerate(probes) if run.findings.traits]
     traits = merged_traits(probes) or ModelTraits(process_noise="none")
     density = _density(model, traits)
     single = Estimator("single", n, density, bool(finished) and density != "draws", traits)
 
-    # Only an adapter knows whether a live member has noise.
+    # The probes cannot see the draws of a simulator object, so assume noise unless its adapter says otherwise.
     may_be_random = traits.process_noise != "none" or getattr(
         underlying(model.simulator), "is_random", bool(model.simulator)
     )
@@ -81,6 +88,7 @@ def merged_traits(runs: Sequence[Evaluation]) -> ModelTraits | None:
 
 
 def _density(model: Model, traits: ModelTraits) -> Density:
+    """Where the density of a row is to come from: the first source that the model offers and that can be trusted."""
     if declared_measurement(model):
         return "declared"
     if is_default(model.log_likelihood):
@@ -92,19 +100,26 @@ def _density(model: Model, traits: ModelTraits) -> Density:
 
 
 def _can_see_reads(series: FittedSeries) -> bool:
-    """Reads of parameters matter only if the measurement has any, and cannot be seen in another process."""
+    """True if it is useful and possible to record which parameters each of the model's functions reads.
+
+    It is useful only if the measurement takes parameters, and impossible if the model runs in another process.
+    """
     is_in_this_process = adapter_of(series.model) is not None or series.model.timeout is None
     return is_in_this_process and not series.taking_parameters.isdisjoint(MEASURING)
 
 
 def _repeats(first: Evaluation, second: Evaluation) -> bool:
-    """Noise that does not come from `rng` shows only in this way."""
+    """True if two runs gave the same path. This is the only way to detect noise that does not come from `rng`."""
     one, other = first.findings.path_sums, second.findings.path_sums
     return len(one) == len(other) and bool(np.allclose(one, other, rtol=SOLVER_TOLERANCE, atol=0))
 
 
 def probe_path(one: ParameterSets, trial_values: Array, is_long: bool) -> Evaluation:
-    """What the path of one set of parameters shows. `trial_values` (sets, D) are others to try arrays with."""
+    """Simulate one set of parameters, and return the traits of the model that can be inferred along its path.
+
+    `trial_values` (sets, D) are further sets, for testing whether the model's functions accept arrays of parameters.
+    `is_long` says that whole paths are too large to store, so the probe should find which states are measured.
+    """
     series, reads = one.series, ParameterReads()
     stack = one.stack(reads if one.estimator.purpose == "probe" else None)
     global_generators = Snapshot(*shared_generators())
@@ -129,11 +144,11 @@ def probe_path(one: ParameterSets, trial_values: Array, is_long: bool) -> Evalua
 
 
 def probe_process_noise(one: ParameterSets) -> Evaluation:
-    """What many members show of a simulator that may have noise."""
+    """Simulate many members at one set of parameters, to classify the process noise and to test for linearity."""
     series, n, loop = one.series, one.estimator.n, one.problem_at(0).loop
     noise = on_threads(loop.threads, process_noise_of, loop.model, series.times, n, one.seed)
     may_be_exact = Shortcut.LINEARITY in one.allowed and may_be_linear(series.model, series.d, series.p)
     is_linear = may_be_exact and noise in ("start_only", "ordinary") and not kalman_terms(one).needs_fallback[0]
-    # A set at which the noise does not show tells nothing against the linearity of the others.
+    # A set whose draws have no effect is not tested for linearity, so it must not veto the other probes when merged.
     traits = ModelTraits(process_noise=noise, is_linear=is_linear or (may_be_exact and noise == "unused_draws"))
     return Evaluation(np.empty(0), n * series.intervals(len(series.times)), findings=RunFindings(traits))

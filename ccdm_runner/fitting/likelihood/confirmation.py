@@ -1,7 +1,10 @@
-"""Tests the shortcuts of a fit's likelihood, by calling the model as the manual says that it is called.
+"""Tests the shortcuts that a fit's likelihood takes, by comparing their results with plain calls of the model.
 
-A plain call is for one set of parameters, given as numbers in a dict, with a real generator. One run ends before the
-next begins. Each function here returns the first shortcut that such calls contradict, if any.
+A shortcut is a guess about the user's code that saves work, such as that it accepts many sets of parameters in one
+"stacked" call. A plain call rests on no guess: it passes one set of parameters as numbers in a dict, with a real random
+generator, and each run ends before the next begins.
+
+`confirmed` is the entry point. It returns the first shortcut that plain calls contradict, if any.
 """
 
 from itertools import pairwise
@@ -30,14 +33,16 @@ from ccdm_runner.model.calls import as_rows, call, draw_observations
 from ccdm_runner.model.definition import restarts
 from ccdm_runner.model.measurement import is_default
 
-# The statistical tests take many calls, so only the first so many sets of a chunk get them. Those are the outer draws.
+# The statistical tests take many calls, so only this many sets of a chunk get them. The first sets are taken, which are
+# the outlying draws.
 THOROUGH_SETS = 8
-# They use at most so many rows, with so many draws in each, and at most so many numbers for a set.
+# Limits on the cost of those tests, at the price of their power: the rows tested, the draws in each row, and the array
+# elements for one set.
 TESTED_ROWS, DRAWS_A_ROW, MOST_NUMBERS = 60, 64, 500_000
 
 
 def shortcuts_taken(series: FittedSeries, estimator: Estimator, allowed: frozenset[Shortcut]) -> list[Shortcut]:
-    """Those that need confirming. That a simulator draws nothing needs none, since every run shows it."""
+    """The shortcuts in use that need confirming. `NO_PROCESS_NOISE` is never listed, since every run checks it."""
     traits, model, is_single = estimator.traits, series.model, estimator.method == "single"
     is_stacked = estimator.method != "filter" and (
         is_single or estimator.method == "kalman" or particle.is_stackable(model, estimator)
@@ -62,7 +67,7 @@ def shortcuts_taken(series: FittedSeries, estimator: Estimator, allowed: frozens
 
 
 def confirmed(sets: ParameterSets) -> tuple[Terms, Shortcut | None]:
-    """Also the terms of plain calls. They are NaN unless they are exact."""
+    """The log-likelihood terms from plain calls, NaN where they are not exact, and the first refuted shortcut."""
     taken = shortcuts_taken(sets.series, sets.estimator, sets.allowed)
     if sets.estimator.method == "single":
         return _of_paths(sets, taken)
@@ -72,6 +77,7 @@ def confirmed(sets: ParameterSets) -> tuple[Terms, Shortcut | None]:
 
 
 def _of_paths(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Shortcut | None]:
+    """Confirm the method `single`: simulate and test each set alone, then compare with a stacked simulation."""
     series, refuted = sets.series, None
     rows, simulations = np.full((len(sets), len(series.times)), -np.inf), np.zeros(len(sets), dtype=int)
     paths = np.full((len(sets), len(series.times), series.d), np.nan)
@@ -91,12 +97,17 @@ def _of_paths(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Shortc
 
 
 def _exact_rows(sets: ParameterSets, paths: Array) -> Array:
+    """The log-likelihood (m, K) of each row, given the paths. NaN for a set whose density is not known exactly."""
     terms = path_terms(sets, Measured.of(sets.series, paths))
     return np.where(terms.needs_fallback[:, None], np.nan, terms.rows)
 
 
 def _same_paths(sets: ParameterSets, together: Array, alone: Array, rows_alone: Array) -> bool:
-    """Judged by their likelihoods where those are exact, since chaos magnifies rounding in unobserved states."""
+    """True if stacked and separate simulations agree, including on which sets fail.
+
+    Likelihoods are compared where they are exact, and paths only otherwise, since chaos magnifies rounding errors in
+    unobserved states.
+    """
     has_failed = np.isnan(alone[:, 0, 0])
     if (np.isnan(together[:, 0, 0]) != has_failed).any():
         return False
@@ -109,6 +120,7 @@ def _same_paths(sets: ParameterSets, together: Array, alone: Array, rows_alone: 
 
 
 def _along_path(one: ParameterSets, path: Array, taken: list[Shortcut]) -> Shortcut | None:
+    """The first shortcut that a statistical test refutes for one set of parameters and its path (K, d), if any."""
     series, model = one.series, one.problem_at(0).model
     if Shortcut.UNUSED_DRAWS in taken:
         is_vectorised = restarts(model) and not moves_one_member(model.step)
@@ -122,7 +134,11 @@ def _along_path(one: ParameterSets, path: Array, taken: list[Shortcut]) -> Short
 
 
 def _noise_is_borne_out(one: ParameterSets, states: Array) -> bool:
-    """At a state (rows, d) for each row with values. Each set is tested at other rows, if there are many."""
+    """True if real draws of `observe` follow the noise distribution that was recognised in it.
+
+    `states` (rows, d) has a state for each row with values. If there are many rows, each set tests its own random
+    subset of them.
+    """
     series, rng = one.series, generator(one.seed, Stream.TRIAL)
     assert one.traits.noise
     count = min(TESTED_ROWS, 1 + MOST_NUMBERS // (DRAWS_A_ROW * (series.d + series.p)))
@@ -135,12 +151,13 @@ def _noise_is_borne_out(one: ParameterSets, states: Array) -> bool:
 
 
 def _of_kalman(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Shortcut | None]:
+    """Confirm the method `kalman`: compare stacked with separate filters, then test linearity with real draws."""
     plain, together = kalman_terms(sets.without_arrays()), kalman_terms(sets)
     plain.rows[plain.needs_fallback] = np.nan
     both = ~plain.needs_fallback & ~together.needs_fallback
     if not log_likelihoods_agree(plain.rows.sum(axis=1), together.rows.sum(axis=1), CONFIRMING_TOLERANCE)[both].all():
         return plain, Shortcut.STACKING
-    # The stacked call may seem linear only because all its members take the first one's branch.
+    # A model that branches on its first member can seem linear when stacked, since all members take that branch.
     if (plain.needs_fallback & ~together.needs_fallback).any():
         return plain, Shortcut.STACKING
     if not all(_follows_kalman(sets[[index]]) for index in np.flatnonzero(both)[:THOROUGH_SETS]):
@@ -152,7 +169,11 @@ def _of_kalman(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Short
 
 
 def _follows_kalman(one: ParameterSets) -> bool:
-    """Whether plain calls take draws of each filtered Gaussian to the next forecast, and those to the next row."""
+    """True if real draws of the model have the distributions that the Kalman filter predicts.
+
+    `step` must take draws of each filtered Gaussian to the next forecast, and the measurement must take draws of the
+    forecast to the predicted observation.
+    """
     series, model, rng = one.series, one.problem_at(0).model, generator(one.seed, Stream.TRIAL)
     rows = list(Kalman(one, one.stack()).rows(series.times, series.values))
     of_states, of_values = [], []
@@ -162,7 +183,7 @@ def _follows_kalman(one: ParameterSets) -> bool:
                 times = series.times[k - 1 : k + 1].tolist()
                 moved = call("step", model.step, rows[k - 1].filtered.draw(DRAWS_A_ROW, rng)[0], *times, rng)
                 mean, root = (part[0] for part in rows[k].forecast)
-                # A state that is known exactly must be met but for rounding, and then takes no part in the test.
+                # A state with no variance must match up to rounding. If it does, it is left out of the test.
                 deviations, floor = np.linalg.norm(root, axis=0), 1e-9 * np.abs(mean) + 1e-300
                 scores = (as_rows("step", moved, DRAWS_A_ROW, series.d) - mean) / np.maximum(deviations, floor)
                 of_states.append(np.where((deviations <= floor) & (np.abs(scores) < 5), np.nan, scores))
@@ -178,7 +199,11 @@ def _follows_kalman(one: ParameterSets) -> bool:
 
 
 def _of_particles(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Shortcut | None]:
-    """A likelihood with noise cannot be compared closely, so its parts are: the steps, and the density of each row."""
+    """Confirm the method `particles`.
+
+    Its likelihood is too noisy to compare closely. So the transitions and the densities of the rows are compared
+    separately, at states that the filter visited.
+    """
     series, visited = sets.series, []
 
     def keep_one_member(cycle: Cycle) -> None:
@@ -200,7 +225,7 @@ def _of_particles(sets: ParameterSets, taken: list[Shortcut]) -> tuple[Terms, Sh
 
 
 def _steps_agree(sets: ParameterSets, states: Array) -> bool:
-    """Whether stacked calls of `initial` and `step` draw as plain ones do, from the states (m, K, d)."""
+    """True if stacked and plain calls of `initial`, and of `step` from the states (m, K, d), agree in distribution."""
     series, n = sets.series, DRAWS_A_ROW // 2
     intervals = list(enumerate(pairwise(series.times.tolist())))
     intervals = [intervals[place] for place in spaced_indices(len(intervals), TESTED_ROWS // 4)] if intervals else []
@@ -218,6 +243,7 @@ def _steps_agree(sets: ParameterSets, states: Array) -> bool:
 
 
 def _densities_agree(sets: ParameterSets, states: Array) -> bool:
+    """True if stacked and plain calls give the same log densities at the states (m, K, d), in a few of the rows."""
     series, plain = sets.series, sets.without_arrays()
     for k in series.rows[spaced_indices(len(series.rows), THOROUGH_SETS)].tolist():
         arguments = states[:, k, None], series.values[k], float(series.times[k])

@@ -1,7 +1,10 @@
-"""The likelihood of given paths. It takes no run of the simulator, so the paths may as well be an emulator's.
+"""The likelihood of the data, given the path of the states. Nothing is simulated, so an emulator's paths also serve.
 
-Declared noise scores whole paths in array operations. So does any other known noise that is the same at all times: the
-rows then take the place of members, in one call of the user's function. Otherwise each row takes a call.
+If the model declares its noise, whole paths are scored in array operations. If the noise is known in another way and is
+the same at all times, the states of all rows go to the user's function in one call, as if they were members. Otherwise
+each row takes a call. If the density is not known at all, `with_draws` estimates it from draws of `observe`.
+
+In array shapes, m counts the sets of parameters, d the states and p the observed columns.
 """
 
 import dataclasses
@@ -24,8 +27,8 @@ from ccdm_runner.observation.sampler import REPEATS_PER_COMPONENT
 from ccdm_runner.observation.stacked import declared_around, stacked_mean, stated_log_density
 from ccdm_runner.propagation.stack import Stack
 
-# Paths are scored in groups of at most this many numbers, which stay in the processor's cache. Where each row takes a
-# call, larger groups save more than the cache does.
+# Paths are scored in groups of at most this many array elements. The first limit keeps a group in the processor's
+# cache. The second applies if each row takes a call, where making fewer calls saves more than the cache does.
 NUMBERS_AT_ONCE, NUMBERS_BY_ROWS = 30_000, 2_000_000
 
 
@@ -44,7 +47,7 @@ class Measured(NamedTuple):
         return Measured(self.values[chosen], self.states)
 
     def members(self, series: FittedSeries) -> Array:
-        """(m, rows, d), within the domain. States that were left out are 0, or as near to that as they can be."""
+        """The full states (m, rows, d), within the domain. States that were not kept get the valid value nearest 0."""
         given = self.values
         if self.states is not None:
             given = np.zeros((*given.shape[:2], series.d))
@@ -54,7 +57,7 @@ class Measured(NamedTuple):
 
 
 def path_terms(sets: ParameterSets, paths: Measured) -> Terms:
-    """The exact terms, as far as the density is known. The sets for which it is not need a fallback."""
+    """Each row's exact log-likelihood. Sets whose density is not known are marked as needing a fallback."""
     rows, failures = np.zeros((len(sets), len(sets.series.times))), dict[int, str]()
     if sets.estimator.density == "draws":
         return Terms(rows, np.zeros(len(sets), dtype=int), failures, np.ones(len(sets), dtype=bool))
@@ -63,18 +66,19 @@ def path_terms(sets: ParameterSets, paths: Measured) -> Terms:
         own[list(stack.failures)] = -np.inf
         rows[first : first + len(group), sets.series.rows] = own
         failures |= {first + index: failure for index, failure in stack.failures.items()}
-    # One impossible row settles a set, whatever is unknown of its others.
+    # One impossible row makes the set impossible, so it needs no fallback even if its other rows are unknown.
     rows[(rows == -np.inf).any(axis=1)] = -np.inf
     return Terms(rows, np.zeros(len(sets), dtype=int), failures, np.isnan(rows.sum(axis=1)))
 
 
 def with_draws(sets: ParameterSets, paths: Measured, terms: Terms) -> Terms:
-    """The terms, with those that need a fallback estimated from draws of `observe`."""
+    """Fill in, in place, the terms of the sets that need a fallback, by estimating densities from draws of `observe`.
+    """
     series = sets.series
     for index in np.flatnonzero(terms.needs_fallback).tolist():
         bootstrap, memory = Bootstrap(REPEATS_PER_COMPONENT * sets.estimator.n, noise_draws(sets)), Memory()
         loop = sets.using(density="draws").problem_at(index).loop
-        # One member is too few to recognise anything, and the probes have tried that already.
+        # One member is too few to infer the form of the noise, and the fit's first trial runs have already tried.
         loop = dataclasses.replace(loop, may_recognise_noise=False)
         members = paths.of_sets(slice(index, index + 1)).members(series)[0]
         rng, rows = generator(loop.seed, Stream.UPDATE, 0), terms.rows[index]
@@ -119,13 +123,13 @@ def declared_along(sets: ParameterSets, stack: Stack, x: Array, times: Array, va
 
 
 def given_last_values(distribution: RowDistribution, values: Array, last_rows: Array, lags: Array) -> RowDistribution:
-    """The distribution of a path's rows (..., K, p), each given the last earlier value of each column."""
+    """The distribution of a path's rows (..., K, p) with correlated errors, given each column's previous value."""
     errors = distribution.standardised(values)[..., last_rows, np.arange(values.shape[1])]
     return distribution.after(errors, lags)
 
 
 def _groups(sets: ParameterSets, paths: Measured) -> Iterator[tuple[int, ParameterSets, Array]]:
-    """Each group's first index, its sets, and their members (m, rows, d)."""
+    """Split the sets into groups to score together. Yields each one's first index, sets, and states (m, rows, d)."""
     series = sets.series
     if not len(series.rows):
         return
@@ -145,7 +149,7 @@ def _takes_one_call(sets: ParameterSets) -> bool:
 
 
 def _log_densities(sets: ParameterSets, stack: Stack, x: Array) -> Array:
-    """(m, rows), NaN where unknown."""
+    """The log density (m, rows) of each row with values, given the states x (m, rows, d). NaN where unknown."""
     series, is_stated = sets.series, sets.estimator.density == "stated"
     values = series.values[series.rows]
     if is_stated and not _takes_one_call(sets):
@@ -153,12 +157,13 @@ def _log_densities(sets: ParameterSets, stack: Stack, x: Array) -> Array:
     found = np.full(x.shape[:2], -np.inf)
     for rows, distribution in _distributions(sets, stack, x, inverts=False):
         found[:, rows] = distribution.log_densities(values[rows]).sum(axis=-1)
-    # Inversion takes some tens of calls, so only the sets that need it get it.
+    # Inverting `observe` numerically takes tens of calls, so do it only for sets whose density is still unknown.
     if len(unread := np.setdiff1d(np.flatnonzero(np.isnan(found).any(axis=1)), list(stack.failures))):
         for rows, distribution in _distributions(sets[unread], sets[unread].stack(), x[unread]):
             found[unread, rows] = distribution.log_densities(values[rows]).sum(axis=-1)
     if is_stated:
-        # A `log_likelihood` may rule out parameters of which `observe` says nothing, so one row asks it too.
+        # The model's own `log_likelihood` may rule out parameters that `observe` accepts. Check it on the last row, and
+        # use it for all rows of the sets where it disagrees.
         stated = stated_log_density(stack, x[:, -1:], values[-1], float(series.times[series.rows[-1]]))[:, 0]
         if len(others := np.flatnonzero(~log_likelihoods_agree(stated, found[:, -1]) | np.isnan(found).any(axis=1))):
             found[others] = _stated_by_rows(sets[others], sets[others].stack(), x[others])
@@ -166,6 +171,7 @@ def _log_densities(sets: ParameterSets, stack: Stack, x: Array) -> Array:
 
 
 def _stated_by_rows(sets: ParameterSets, stack: Stack, x: Array) -> Array:
+    """The log densities (m, rows) by the model's own `log_likelihood`, with one call for each row."""
     series, found = sets.series, np.full(x.shape[:2], -np.inf)
     for place, k in enumerate(series.rows.tolist()):
         if not len(stack.running):

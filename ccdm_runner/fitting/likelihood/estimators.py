@@ -1,4 +1,13 @@
-"""The likelihood of a model's parameters, summed over its series, as a fit's samplers see it."""
+"""`ModelLikelihood`: the log-likelihood of a model's parameters, summed over its independent series of data.
+
+It implements the `Likelihood` protocol of `fitting/target.py`, which documents the public methods. An `Estimator` names
+one of four methods. From the cheapest, they are `single` (one deterministic path), `kalman`, `particles` (a particle
+filter) and `filter` (the problem's own filter, whose likelihood is approximate).
+
+A run's "terms" are its log-likelihoods for blocks of consecutive rows. Its "outputs" are the simulated states, kept so
+that they can be scored, which means turned into terms, without a new simulation. Sets of parameters are "stacked" when
+they are simulated side by side. Shapes use m for the sets, D for the parameters and M for the outputs.
+"""
 
 import dataclasses
 import functools
@@ -23,17 +32,21 @@ from ccdm_runner.noise.base import GaussianNoise
 
 FIRST_PARTICLES = 200
 MOST_PARTICLES = {"single": 3200, "particles": 6400, "filter": 1600}
-# Noisy weights have a long tail, so a new size aims lower. It grows by at least the one factor and at most the other.
+# When particles are added, this is the variance of the log-likelihood to aim for. It is below the optimum because noisy
+# weights have a long tail. The number of particles grows by a factor between the two limits.
 AIMED_VARIANCE, LEAST_GROWTH, MOST_GROWTH = 0.5, 2, 8
-# Guided draws of a random start cost no more than plain ones, so they are tried from this variance on.
+# If only the initial state is random, guided draws cost no more than plain ones. So they are tried even at this low
+# variance of the log-likelihood.
 NOTICEABLE_VARIANCE = 0.2
-# The rows are summed in at most this many blocks, which grow longer as each new row matters less.
+# The rows' log-likelihoods are summed in at most this many blocks. Later blocks are longer, since each further row
+# changes the posterior less.
 BLOCKS = 32
-# A chunk's members have at most so many numbers, which stay in the processor's cache, and its paths at most so many.
+# Limits on a chunk of runs, in array elements: for its members, to fit the processor's cache, and for its paths.
 NUMBERS_IN_A_CALL, NUMBERS_IN_PATHS = 60_000, 4_000_000
-# The runs in a chunk: at most, and for a filter whose model takes no arrays. These still share the work of a row.
+# The most runs in a chunk. The smaller limits are for a model that takes no arrays of parameters, where a chunk shares
+# only the filter's own work.
 LARGEST_CHUNK, SMALL_CHUNKS = 512, {"particles": 8, "kalman": 32}
-#: The paths of a run are its outputs if they have up to this many numbers. Otherwise only what is measured is.
+#: A run's outputs are its whole paths, up to this many array elements. Beyond that, only the measured states are.
 MOST_OUTPUTS = 4000
 
 
@@ -41,10 +54,10 @@ MOST_OUTPUTS = 4000
 class ModelLikelihood:
     #: Independent series of one model.
     series: Sequence[FittedSeries]
-    #: Of the parameters that are fitted, and a few sets of them (sets, D) with which the probes try arrays.
+    #: The layout of the fitted parameters, and a few sets (sets, D) for testing whether the model accepts arrays.
     layout: Layout
     trial_values: Array
-    #: What the user has chosen, if anything: the number of particles, and the problems' filter for every run.
+    #: The user's choices, if any: the number of particles, and whether every run must use the problem's own filter.
     n: int | None = None
     keeps_filter: bool = False
     #: The shortcuts that may be taken.
@@ -57,14 +70,14 @@ class ModelLikelihood:
         return found._replace(n=FIRST_PARTICLES) if found.method == "single" else found
 
     def next_estimator(self, estimator: Estimator, variance: float) -> Estimator | None:
-        """More particles while they can help, and then the next method."""
+        """An estimator with less variance: more particles while that can suffice, and then the next method, or None."""
         method, n, traits = (
             "particles" if estimator.method == "kalman" else estimator.method,
             estimator.n,
             estimator.traits,
         )
         most = self.n if self.n and method != "single" else MOST_PARTICLES[method]
-        # Stratified draws of a random start alone make the variance fall at least as the square of their number.
+        # With stratified draws and only a random initial state, the variance falls at least as fast as 1 / n**2.
         is_stratified_start = traits.process_noise == "start_only" and traits.takes_arrays("initial")
         order = 2 if method == "particles" and is_stratified_start else 1
         is_hopeless = method != "filter" and variance * (n / most) ** order > 2 * BEST_VARIANCE
@@ -111,7 +124,7 @@ class ModelLikelihood:
         return confirmation.shortcuts_taken(self.series[0], estimator, self.allowed)
 
     def without(self, shortcut: Shortcut) -> "ModelLikelihood":
-        # Draws that turn out to matter are process noise, though the probes may see none drawn.
+        # If draws turn out to matter, the model has process noise, so both shortcuts that deny it must go.
         of_noise = {Shortcut.NO_PROCESS_NOISE, Shortcut.UNUSED_DRAWS}
         return dataclasses.replace(self, allowed=self.allowed - (of_noise if shortcut in of_noise else {shortcut}))
 
@@ -121,7 +134,7 @@ class ModelLikelihood:
     def parameter_sets(
         self, values: Array, estimator: Estimator, seeds: Sequence[int] | Array
     ) -> Iterator[ParameterSets]:
-        """One for each series."""
+        """The sets of parameters (m, D) paired with each series in turn. Each series gets its own seeds."""
         for index, series in enumerate(self.series):
             own_seeds = np.asarray(seeds, dtype=np.int64) + (index << 33)
             yield ParameterSets(series, self.layout, values, own_seeds, estimator, self.allowed)
@@ -142,7 +155,10 @@ class ModelLikelihood:
 
     @np.errstate(all="ignore")
     def score(self, outputs: Array, values: Array, estimator: Estimator) -> Array:
-        """Where the density is not known exactly, the outputs count as impossible. Only true runs take draws."""
+        """The terms (m, blocks) of outputs (m, M). They are -inf where the density is not known exactly.
+
+        Only `scored`, which is for real runs, falls back on estimating the density from draws of `observe`.
+        """
         rows, is_finite = np.full((len(values), self._rows), -np.inf), np.isfinite(outputs).all(axis=1)
         if is_finite.any():
             parts = self.measured(outputs[is_finite], values[is_finite], estimator)
@@ -175,7 +191,7 @@ class ModelLikelihood:
         return found
 
     def paths(self, outputs: Array, estimator: Estimator) -> list[Array] | None:
-        """Each series' (m, K, d), if the outputs (m, M) hold them whole."""
+        """The paths (m, K, d) of each series, from the outputs (m, M). None if those hold only the measured states."""
         if estimator.traits.measured_states is not None:
             return None
         ends = np.cumsum([len(series.times) * series.d for series in self.series])
@@ -202,7 +218,10 @@ class ModelLikelihood:
         return estimator.density == "covariance" or (estimator.traits.has_gaussian_noise and is_used)
 
     def _probed(self, each_series: list[ParameterSets]) -> Evaluation:
-        """For one set of parameters. The series 1, 2, 4, 8, ... stand for all, until the confirmation tries each."""
+        """Probe the model at one set of parameters. To save time, only series 1, 2, 4, 8, ... are probed.
+
+        The later confirmation of the shortcuts covers every series.
+        """
         is_long = self._rows * self.series[0].d > MOST_OUTPUTS
         runs = [
             choice.probe_process_noise(one)
@@ -217,6 +236,7 @@ class ModelLikelihood:
         return Evaluation(self._unscored, simulations, failure, findings=RunFindings() if failure else findings)
 
     def _confirmed(self, each_series: list[ParameterSets]) -> list[Evaluation]:
+        """Test the shortcuts with plain calls on every series. Each result names the first refuted one, if any."""
         terms, refuted = zip(*map(confirmation.confirmed, each_series), strict=True)
         findings = RunFindings(refuted=next(filter(None, refuted), None))
         blocks = np.add.reduceat(np.hstack([one.rows for one in terms]), self._block_starts, axis=1)
@@ -224,7 +244,7 @@ class ModelLikelihood:
         return [Evaluation(own, int(count), findings=findings) for own, count in zip(blocks, simulations, strict=True)]
 
     def _of_paths(self, each_series: list[ParameterSets]) -> list[Evaluation]:
-        """Paths that can be reused are left to be scored later, all of a batch together."""
+        """Evaluate by the method `single`. Reusable paths get NaN terms, and are scored later as one batch."""
         estimator, m = each_series[0].estimator, len(each_series[0])
         measurement_parameters, reads = estimator.traits.measurement_parameters, ParameterReads()
         is_scored_later = estimator.is_exact and self.reuses_paths(estimator)
@@ -262,7 +282,7 @@ class ModelLikelihood:
         ]
 
     def _summed(self, each_series: list[ParameterSets], terms_of: Callable[[ParameterSets], Terms]) -> list[Evaluation]:
-        """A set that one series rules out is not run for the later ones."""
+        """Collect the terms of every series. A set that one series makes impossible is not run for the later ones."""
         m = len(each_series[0])
         rows, simulations = np.full((m, self._rows), -np.inf), np.zeros(m, dtype=int)
         failures: dict[int, str] = {}
@@ -280,7 +300,7 @@ class ModelLikelihood:
     def _filtered(self, sets: ParameterSets) -> Terms:
         terms = _filtered(sets)
         if sets.traits.process_noise == "start_only" and len(self.series) > 1:
-            # As a guided run does, so that the two can be compared after any number of rows.
+            # A guided run spreads its total evenly over the rows. Do the same, so that partial sums are comparable.
             terms.rows[:] = terms.rows.mean(axis=1, keepdims=True)
         return terms
 
@@ -299,19 +319,19 @@ class ModelLikelihood:
         return np.full(len(self._block_starts), np.nan)
 
     def _blocks(self, rows: Array) -> Array:
-        """(m, blocks), from (m, rows). All are -inf where one is not finite."""
+        """Sum log-likelihoods (m, rows) into (m, blocks). A set with any term that is not finite gets -inf in all."""
         blocks = np.add.reduceat(rows, self._block_starts, axis=1)
         blocks[~np.isfinite(blocks.sum(axis=1))] = -np.inf
         return blocks
 
 
 def _first_failures(terms: Sequence[Terms]) -> dict[int, str]:
-    """Each set's, from the terms of each series."""
+    """The message of each failed set, by its index, from the first series in which it failed."""
     return {index: failure for one in reversed(terms) for index, failure in one.failures.items()}
 
 
 def _terms_of_running(sets: ParameterSets, paths: Array, running: Array) -> Terms:
-    """The terms of paths (m, K, d), with -inf for the sets that are no longer running."""
+    """The terms of paths (m, K, d). Sets whose indices are not in `running` get -inf."""
     rows, needs_fallback = np.full(paths.shape[:2], -np.inf), np.zeros(len(sets), dtype=bool)
     measured = Measured.of(sets.series, paths[running])
     terms = with_draws(sets[running], measured, path_terms(sets[running], measured))
@@ -321,6 +341,7 @@ def _terms_of_running(sets: ParameterSets, paths: Array, running: Array) -> Term
 
 
 def _filtered(sets: ParameterSets) -> Terms:
+    """The terms of one series by the estimator's filter. Sets that it cannot handle get a more general filter."""
     method = sets.estimator.method
     if method == "kalman":
         return with_fallback(sets, kalman_terms(sets), lambda others: _filtered(others.using(method="particles")))

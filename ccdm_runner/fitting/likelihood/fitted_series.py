@@ -1,4 +1,4 @@
-"""One series of a fit, with all that its runs need to know of it worked out once."""
+"""One series of data in a fit, with cached facts about it that every evaluation of the likelihood needs."""
 
 import functools
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ from ccdm_runner.model.definition import Model, declared_measurement, start_time
 
 @dataclass(frozen=True)
 class FittedSeries:
-    #: Its `parameters` are those that are fixed, and its data lack the values that were set aside.
+    #: Its `parameters` are only those that are not fitted. Values that screening set aside are missing from its data.
     problem: Problem
 
     @property
     def model(self) -> Model:
-        """Without its parameters."""
+        """The model before any values of the parameters are bound to it."""
         assert self.problem.open_model
         return self.problem.open_model
 
@@ -48,7 +48,7 @@ class FittedSeries:
 
     @functools.cached_property
     def taking_parameters(self) -> frozenset[str]:
-        """The names of the model's functions that ask for them."""
+        """The names of the model's functions that have a `parameters` argument."""
         return frozenset(functions_taking(self.model, "parameters"))
 
     @property
@@ -61,15 +61,15 @@ class FittedSeries:
 
     @property
     def is_censored(self) -> bool:
-        """Whether any of the `values` is only a limit. The declared noise knows which."""
+        """True if any of the `values` is only a bound on the measurement. The declared noise records which."""
         return self.declared is not None and self.declared.noise.censoring is not None
 
     def intervals(self, rows: int) -> int:
-        """How many the members are moved over in the first rows. There is none before a row at the model's start."""
+        """How many intervals are simulated to reach the first `rows` rows. A row at the start time needs none."""
         return rows - int(rows > 0 and start_time(self.model, self.times) == self.times[0])
 
     def noise_input(self, name: str, times: Array) -> Array:
-        """(rows, 1 or columns): an input that the declared noise names, or its censored sides, at these times."""
+        """An input of the declared noise, or the sides on which values are censored, as (times, 1 or columns)."""
         assert self.declared
         return np.reshape([self.declared.noise.value_at(name, time) for time in times.tolist()], (len(times), -1))
 

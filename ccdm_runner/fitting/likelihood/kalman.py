@@ -1,10 +1,17 @@
-"""Kalman's exact likelihood, for a model that is linear in its states and in its normal draws.
+"""The exact likelihood by a square-root Kalman filter, for a model that is linear in its states and normal draws.
 
-In every row and for every set of parameters, `introspection/linearity.py` finds the linear form of each function and
-tests it. So gaps, irregular times and inputs need no care. The filter is in square-root form, with a covariance as
-`root.T @ root`, so states without noise need none either.
+The filter runs for m sets of parameters at once. For each row:
 
-Measurement errors that are correlated in time are p further states, which follow an Ornstein-Uhlenbeck process.
+1. Forecast: find the linear form of `step` by calling it, and propagate the Gaussian state through that form.
+2. Predict the observation in the same way, from `observe` or from the declared noise.
+3. Update the state by a QR factorisation. The density of the innovation is the row's likelihood.
+
+`introspection/linearity.py` finds and tests the linear forms anew in every row, so gaps, irregular times and inputs
+need no special handling. A set that fails the test is dropped from the stack, and needs another method.
+
+A covariance is stored as `root.T @ root`, which also allows states without noise. Each row of a root, called an axis,
+is the effect of one independent standard normal variable. Measurement errors that are correlated in time become p
+further states, which follow an Ornstein-Uhlenbeck process.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,20 +31,20 @@ from ccdm_runner.propagation.stack import Stack
 
 
 class KalmanRow(NamedTuple):
-    """Of the model's own states, before and after the row."""
+    """The filter's result for one row. `forecast` and `filtered` hold the model's own states, without the errors."""
 
     forecast: Gaussians
     filtered: Gaussians
     #: (m,)
     log_likelihood: Array
-    #: Of the values that are present, for a model with `observe` or `noise_covariance`.
+    #: The forecast of the q values that are present, for a model with `observe` or `noise_covariance`.
     predicted: Gaussians | None = None
     #: (m, q): the innovations, whitened.
     residuals: Array | None = None
 
 
 def kalman_terms(sets: ParameterSets) -> Terms:
-    """A set for which the model fails, or is not linear, needs another method."""
+    """Each row's log-likelihood. A set for which the model fails, or is not linear, is marked as needing a fallback."""
     stack, series = sets.stack(), sets.series
     kalman, rows = Kalman(sets, stack), np.zeros((len(sets), len(series.times)))
     for k, row in enumerate(kalman.rows(series.times, series.values)):
@@ -55,7 +62,7 @@ class Kalman:
         self.simulations = np.zeros(len(sets), dtype=int)
 
     def rows(self, times: Array, observed: Array) -> Iterator[KalmanRow]:
-        """It ends early once no set is left."""
+        """Filter the rows in turn. The iteration stops early if every set has been dropped."""
         stack, previous = self._stack, start_time(self._stack.model, times)
         state, last_row_time = self._start(), -np.inf
         for time, row in zip(times.tolist(), observed, strict=True):
@@ -102,7 +109,11 @@ class Kalman:
     def _update_with_declared_noise(
         self, state: Gaussians, row: Array, time: float, lag: float
     ) -> tuple[KalmanRow, Gaussians]:
-        """The row says that each standardised residual, which must be linear in the states, equals its error."""
+        """Update by conditioning on `error - standardised residual = 0`, where the errors are standard normal.
+
+        The residuals must be linear in the states, and the noise's scale must not depend on the states. `lag` is the
+        time since the last row with values.
+        """
         stack, is_present, m = self._stack, ~np.isnan(row), self._stack.count
         log_scales, correlations = np.zeros(m), np.zeros((m, self._p))
 
@@ -129,7 +140,10 @@ class Kalman:
         return _columns(state, slice(self._d))
 
     def _image(self, name: str, function: Callable[[Array, Generator], Array], state: Gaussians) -> Gaussians:
-        """The distribution of the function's result. Sets for which it is not linear within the bounds are ended."""
+        """The distribution of `function(x, rng)` for x drawn from `state`.
+
+        Sets are dropped if the function is not linear, or if its test points or new states leave the model's bounds.
+        """
 
         def within_bounds(x: Array) -> Any:
             return ((x >= self._bounds[0]) & (x <= self._bounds[1])).all(axis=(1, 2)) if self._bounds else np.True_
@@ -146,7 +160,7 @@ class Kalman:
         return image.result
 
     def _compare_with_stated(self, state: Gaussians, predicted: Gaussians, row: Array, time: float) -> None:
-        """A model's own `log_likelihood` comes first, so it must be the density that `observe` has shown."""
+        """Drop the sets whose own `log_likelihood`, which takes precedence, differs from the density of `observe`."""
         stack, axes = self._stack, state.root.shape[1]
         points = self._linearisers["observe"].test_points(axes)
         x = state.mean[:, None] + points @ state.root
@@ -157,7 +171,7 @@ class Kalman:
 
 
 def whitened(distribution: Gaussians, values: Array) -> Array:
-    """Values (m, n, q) as scores that are independent and standard normal if they follow the distribution."""
+    """Whiten values (m, n, q), so that they are independent and standard normal if they follow the distribution."""
     return _whitened(_compressed(distribution).root, values - distribution.mean[:, None])[0]
 
 
@@ -180,7 +194,7 @@ def _side_by_side(first: Gaussians, second: Gaussians) -> Gaussians:
 
 
 def _with_decayed_errors(state: Gaussians, d: int, correlations: Array) -> Gaussians:
-    """The state after its errors have kept these shares (m, p) of themselves, and gained new noise on further axes."""
+    """Advance the errors, which follow the d states, by an autoregressive step with these correlations (m, p)."""
     kept, p = np.hstack([np.ones((len(correlations), d)), correlations]), correlations.shape[1]
     fresh = np.sqrt(1 - correlations**2)[..., None] * np.eye(p, d + p, d)
     return Gaussians(state.mean * kept, np.concatenate([state.root * kept[:, None], fresh], axis=1))
@@ -194,11 +208,13 @@ def _triangular(root: Array, size: int) -> Array:
 
 
 def _compressed(state: Gaussians) -> Gaussians:
+    """The same distribution with a triangular root, so that the number of axes does not grow from row to row."""
     return Gaussians(state.mean, _triangular(state.root, state.mean.shape[1]))
 
 
 def _whitened(root: Array, errors: Array) -> tuple[Array, Array]:
-    """Errors (m, n, q) in units of a triangular root (m, q, q), and their log densities: NaN if it is singular."""
+    """Errors (m, n, q) whitened by a triangular root (m, q, q), and their log densities: NaN if the root is singular.
+    """
     deviations, q = np.abs(np.diagonal(root, axis1=1, axis2=2)), root.shape[1]
     is_regular = (deviations > 1e-10 * np.abs(root).max(axis=1)).all(axis=1)
     root = np.where(is_regular[:, None, None], root, np.eye(q))

@@ -1,4 +1,8 @@
-"""The likelihood from a filter's run through the loop: of one ensemble, or of a stack of them."""
+"""Estimates the likelihood by running a filter through the data, by default the bootstrap particle filter.
+
+`one_by_one` runs a separate filter for each set of parameters, and suits every model. `stacked` is faster: it joins the
+ensembles of m sets, with n members each, into one array, and filters them side by side in a single pass.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -35,15 +39,16 @@ Watcher = Callable[[Cycle], object]
 
 
 class _ImpossibleRow(Diverged):
-    """No member could have given a row. That is an answer, and no failure, so it has no message."""
+    """Every member gives a row zero density. That is a valid likelihood and no failure, so it has no message."""
 
 
 def noise_draws(sets: ParameterSets) -> int:
+    """How many draws of `observe` to learn the measurement noise from, if its density is not known."""
     return max(FEWEST_NOISE_DRAWS, int(NOISE_DRAWS_PER_PARTICLE_AND_ROW * sets.estimator.n * len(sets.series.values)))
 
 
 def one_by_one(sets: ParameterSets, watcher: Watcher | None = None) -> Terms:
-    """The plain way, which suits every model: with the bootstrap filter, or for the method `filter` the problem's."""
+    """Filter each set separately: with the problem's filter for the method `filter`, else with the bootstrap filter."""
     rows, simulations = np.full((len(sets), len(sets.series.values)), -np.inf), np.zeros(len(sets), dtype=int)
     failures = {}
     for index in range(len(sets)):
@@ -61,7 +66,7 @@ def one_by_one(sets: ParameterSets, watcher: Watcher | None = None) -> Terms:
 
 
 def _terms_of(problem: Problem, watcher: Watcher | None) -> tuple[list[Array], Exception | None]:
-    """Each row's log-likelihood, and what ended the run early."""
+    """Run the filter. Returns each row's log-likelihood, and the exception that ended the run early, if any."""
     terms = []
 
     def collect(finished: FinishedCycle) -> Record:
@@ -83,17 +88,23 @@ def _terms_of(problem: Problem, watcher: Watcher | None) -> tuple[list[Array], E
 
 
 def can_be_stacked(model: Model) -> bool:
-    """Angles are written in a turn that depends on the run, so they are left to the plain way."""
+    """True if one call of `step` can advance the members of several sets of parameters.
+
+    Periodic states rule this out, since the range into which an angle is wrapped depends on the run.
+    """
     return restarts(model) and not moves_one_member(model.step) and model.state_periods is None
 
 
 def is_stackable(model: Model, estimator: Estimator) -> bool:
-    """Whether a particle filter's runs can go side by side, which needs an exact density of a row."""
+    """True if particle filters for several sets can run side by side, which also needs an exact density of a row."""
     return can_be_stacked(model) and estimator.density != "draws"
 
 
 def oversamples_tails(traits: ModelTraits) -> bool:
-    """Whether stacked filters draw rare process noise on purpose. Each draw must then belong to a known member."""
+    """True if stacked filters should use importance sampling to make rare process noise occur more often.
+
+    This needs a vectorised `step`, so that each draw's weight can be assigned to its member.
+    """
     return traits.process_noise == "rare" and traits.takes_arrays("step")
 
 
@@ -104,9 +115,10 @@ def stacked(
     watcher: Watcher | None = None,
     stack: Stack | None = None,
 ) -> Terms:
-    """Filters side by side, by default bootstrap ones. `normals` (m, n, k) take the place of the draws of `initial`.
+    """Filter all the sets side by side, by default with bootstrap filters.
 
-    A set for which the model fails needs a fallback, since only the plain way replaces members that fail.
+    `normals` (m, n, k), if given, replace the k standard normal draws that `initial` makes for each member. A set for
+    which the model fails is marked as needing a fallback, since only `one_by_one` can replace failed members.
     """
     m, problem, stack = len(sets), sets.series.problem, stack or sets.stack()
     model = _StackedModel(sets, stack, normals)
@@ -123,16 +135,19 @@ def stacked(
 
 
 def stacked_generator(sets: ParameterSets) -> Generator:
-    """It spreads the draws evenly over the particles, if the model's functions are known to take all at once."""
+    """A generator whose draws are stratified over the particles, if the model is known to be vectorised."""
     rng = generator(sets.seed, Stream.FORECAST)
     return Stratified(rng.bit_generator) if sets.traits.array_shape_of else rng
 
 
 class _StackedModel:
-    """The stack as one model of m n members, which neither fails nor leaves the domain.
+    """Presents m ensembles of n members to the filter as one model with m * n members.
 
-    After its d states, a member may carry its p last standardised errors, if those are correlated in time. Last, it may
-    carry the log weight that makes up for the oversampled tails of its draws since the last row with values.
+    Failures are recorded in the stack and not raised, and states are kept within their domain. A member's columns are:
+
+    1. Its d states.
+    2. If measurement errors are correlated in time, its p latest standardised errors.
+    3. If rare noise is oversampled, the log importance weight of its draws since the last row with values.
     """
 
     def __init__(self, sets: ParameterSets, stack: Stack, normals: Array | None) -> None:
@@ -141,7 +156,7 @@ class _StackedModel:
         self._errors = slice(series.d, series.d + series.p * series.has_correlated_errors)
         self._has_weight = oversamples_tails(sets.traits)
         self._width = self._errors.stop + self._has_weight
-        #: For the time of each row with values, its place among those rows.
+        #: Maps the time of each row with values to its index among those rows.
         self._places = {time: place for place, time in enumerate(series.times[series.rows].tolist())}
         self.simulations = np.zeros(len(sets), dtype=int)
 
@@ -176,7 +191,7 @@ class _StackedModel:
         return self._joined(moved[..., :-1], members)
 
     def _joined(self, states: Array, members: Array) -> Array:
-        """The new states in the domain, with whatever else the members carry, as rows (m n, width)."""
+        """Move the new states into their domain, append the members' extra columns, and flatten to (m * n, width)."""
         states = admitted(self._domain, usable(self._stack, states, "Members failed."), lambda: self._rng)[0]
         whole = states if self._width == self._d else np.concatenate([states, members[..., self._d :]], axis=2)
         return whole.reshape(-1, self._width)

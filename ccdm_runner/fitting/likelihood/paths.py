@@ -1,4 +1,4 @@
-"""Simulations of one member, which are enough where the parameters fix the path. No filter is needed for them."""
+"""Simulates one member for each set of parameters. If the model has no process noise, that path is all a fit needs."""
 
 import contextlib
 from typing import NamedTuple
@@ -21,15 +21,19 @@ from ccdm_runner.support.threads import on_threads
 class Paths(NamedTuple):
     #: (m, K, d). Those of sets that failed mean nothing.
     states: Array
+    #: (m,): the number of intervals that were simulated for each set.
     simulations: Array
-    #: Whether any simulation drew random numbers. A live member's draws cannot be seen.
+    #: Whether any simulation drew random numbers. Draws made inside a simulator object cannot be detected.
     is_random: bool
 
 
 def simulated(
     sets: ParameterSets, stack: Stack, times: Array | None = None, start: tuple[float, Array] | None = None
 ) -> Paths:
-    """At the data's times, unless given others. A `step` can go on from a `start`: a time, and the states (m, d)."""
+    """The path of each set at `times`, by default the data's. Failures are recorded in `stack`, which calls the model.
+
+    A model with a `step` function can continue from `start`: a time, and the states (m, d) at that time.
+    """
     times, threads = sets.series.times if times is None else times, sets.series.problem.loop.threads
     if restarts(stack.model):
         return on_threads(threads, _by_steps, sets, stack, times, start)
@@ -37,6 +41,7 @@ def simulated(
 
 
 def _by_whole_simulations(sets: ParameterSets, stack: Stack, times: Array) -> Paths:
+    """Simulate each set from start to end in turn, for a model that cannot be restarted from a given state."""
     series = sets.series
     states, is_random = np.zeros((len(sets), len(times), series.d)), False
     for index in stack.running.tolist():
@@ -54,6 +59,7 @@ def _by_whole_simulations(sets: ParameterSets, stack: Stack, times: Array) -> Pa
 
 
 def _whole_path(stack: Stack, index: int, seed: int, times: Array) -> tuple[Array, bool]:
+    """The path (K, d) of one set, and whether it drew random numbers."""
     if simulate := stack.model.simulate:
         further = {"parameters": stack.parameters(index, "simulate")} if "simulate" in stack.taking_parameters else {}
         rng = generator(seed, Stream.FORECAST, 0, 0)
@@ -67,6 +73,7 @@ def _whole_path(stack: Stack, index: int, seed: int, times: Array) -> tuple[Arra
 
 
 def _by_steps(sets: ParameterSets, stack: Stack, times: Array, start: tuple[float, Array] | None) -> Paths:
+    """Advance all the sets together, one interval at a time."""
     m, d, loop = len(sets), sets.series.d, sets.series.problem.loop
     states, simulations = np.zeros((m, len(times), d)), np.zeros(m, dtype=int)
     rng, memory = generator(sets.seed, Stream.FORECAST, 0), Memory()

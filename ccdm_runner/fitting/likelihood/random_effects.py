@@ -1,8 +1,13 @@
-"""The likelihood of a series whose only randomness is its start, by adaptive importance sampling.
+"""The likelihood of a series in which only the initial state is random, by adaptive importance sampling.
 
-`initial` is given chosen numbers in place of its normal draws. Pilot rounds move their law to the series' own posterior
-(population Monte Carlo with clipped weights, Koblents and Míguez 2015), and a last, independent round is weighed.
-That is unbiased, and so precise that the noise of hundreds of series together is still small.
+The random effects are the k standard normal draws that `initial` makes, and chosen numbers are passed in their place.
+The method is population Monte Carlo with clipped weights (Koblents and Míguez 2015):
+
+1. In pilot rounds, draw effects from a proposal, clip their weights, and refit the proposal, until it is close to the
+   posterior of this series' effects.
+2. Draw a last, independent round, and average its unclipped weights.
+
+The estimate is unbiased, and precise enough that the total noise of hundreds of series is still small.
 """
 
 import math
@@ -19,20 +24,22 @@ from ccdm_runner.observation.row import Observation
 from ccdm_runner.propagation.member_generators import ScriptedNormals, Stratified
 from ccdm_runner.weights import clipped
 
+# With more random effects than the first limit, plain particles are used. The second bounds the pilots' cost.
 MOST_EFFECTS, MOST_PILOTS = 8, 12
-# A pilot has at least so many draws for each effect. Its effective sample size stays above this share of them.
+# A pilot round has at least this many draws for each effect. Clipping keeps its effective sample size above this share
+# of the draws: a larger share adapts more steadily, but more slowly.
 DRAWS_PER_EFFECT, KEPT_SHARE = 12, 0.2
 
 
 def final_draws(n: int) -> int:
-    """In place of n particles. Sobol's points are most even in powers of two."""
+    """The size of the last round, in place of n particles: about n / 8, as a power of two to suit Sobol points."""
     return 2 ** max(round(math.log2(n / 8)), 4)
 
 
 class _Proposal(NamedTuple):
-    """For each of m sets, a logistic law of k normal draws: its mean (m, 1, k) and covariance (m, k, k).
+    """For each of m sets of parameters, a logistic proposal for the k effects: mean (m, 1, k), covariance (m, k, k).
 
-    Its tails are heavier than the prior's, so every weight is bounded.
+    Its tails are heavier than those of the normal prior, so every weight is bounded.
     """
 
     mean: Array
@@ -49,8 +56,12 @@ class _Proposal(NamedTuple):
         return draws, log_volumes - np.einsum("mnk->mn", below + above + (draws**2 + math.log(2 * math.pi)) / 2)
 
     def refitted(self, draws: Array, weights: Array, is_on_its_way: Array) -> "_Proposal":
-        """The last covariance counts as one more draw, so that a few cannot make it collapse. One that is still on its
-        way also stays wide along its move, or it would shrink before it arrives."""
+        """The proposal with the weighted mean and covariance of the draws.
+
+        The old covariance counts as one more draw, so that a few heavy draws cannot make the new one collapse. Where
+        `is_on_its_way` (m,), it is also widened along the move of the mean, or it would shrink before reaching the
+        posterior.
+        """
         mean, share = weights[:, None] @ draws, np.vecdot(weights, weights)[:, None, None]
         scatter = (draws - mean).mT * weights[:, None] @ (draws - mean)
         move = (mean - self.mean) * is_on_its_way[:, None, None]
@@ -58,7 +69,8 @@ class _Proposal(NamedTuple):
 
 
 def guided(sets: ParameterSets) -> Terms:
-    """A run's total is spread evenly over its rows, since the proposal suits only all of them together."""
+    """Estimate each set's likelihood. The total is spread evenly over the rows, as the proposal suits only their sum.
+    """
     m, rng = len(sets), ScriptedNormals(np.empty((1, 0)))
     sets.stack()("initial", np.empty((m, 3, 0)), width=sets.series.d, rng=rng)
     if not 0 < (k := rng.most_used) <= MOST_EFFECTS:
@@ -76,7 +88,8 @@ def guided(sets: ParameterSets) -> Terms:
 
 
 def _adapted(sets: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Proposal, Array]:
-    """Pilots of n draws go on for each run until its weights need no clipping. Also counts its simulations."""
+    """Adapt each set's proposal in rounds of n draws, until its weights need no clipping. Also returns the cost (m,).
+    """
     m = len(sets)
     means, covariances, spent = np.zeros((m, 1, k)), np.tile(np.eye(k), (m, 1, 1)), np.zeros(m, dtype=int)
     left = np.arange(m)
@@ -92,7 +105,7 @@ def _adapted(sets: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Pro
 
 
 def _at(sets: ParameterSets, normals: Array) -> tuple[Terms, Array]:
-    """Also the log-likelihood (m, n) of each start, from its normal draws (m, n, k)."""
+    """Simulate from the effects (m, n, k). Returns the terms, for their cost, and each draw's log-likelihood (m, n)."""
     filter = _Totals(np.zeros(normals.shape[:2]))
     terms = particle.stacked(sets.using(n=normals.shape[1]), filter, normals)
     return terms, np.where(np.isfinite(terms.rows).all(axis=1, keepdims=True), filter.totals, -np.inf)

@@ -1,6 +1,8 @@
-"""Stand-ins for the log-likelihood, fitted to the runs so far. They only ever propose: true runs weigh.
+"""Surrogates of the log-likelihood, fitted to the runs so far by kriging (Gaussian process regression).
 
-Each mode has its own regression, in coordinates in which the posterior around it is standard.
+`output_emulator` predicts the simulator's outputs, and `likelihood_regression` the log-likelihood itself. Both fit a
+separate regression for each mode of the posterior, in coordinates that whiten that mode, and predict a point by its
+nearest mode. A surrogate only helps to choose where to run the model: the importance weights come from true runs.
 """
 
 from collections.abc import Callable
@@ -17,19 +19,21 @@ from ccdm_runner.numerics.kriging import fit_kriging, spread_out
 #: From points (m, d) to their log-likelihoods (m,).
 Surrogate = Callable[[Array], Array]
 
+# The most training points for one mode. More would be more accurate, but kriging's cost grows as their cube.
 MOST_POINTS = 400
-# In posterior deviations. Runs that are nearer to each other, as those of a finite difference, add little.
+# The least distance between training points, in posterior standard deviations. Closer runs, such as those of a finite
+# difference, add little information.
 SPACING = 0.15
-# Outputs are predicted and scored in parts of at most this many numbers.
+# To bound the memory, outputs are predicted and scored in batches of at most this many array elements.
 MOST_NUMBERS = 4_000_000
-# The kernel is chosen on at most this many of the outputs.
+# To save time, the kernel is chosen on at most this many of the outputs.
 OUTPUTS_TRIED = 200
-# The first only keeps rounding errors small. The second allows for a solver's own errors, and for kinks.
+# The noise variances to try. The first only controls rounding errors. The second allows for solver errors and kinks.
 NUGGETS = (1e-9, 1e-5)
 
 
 class _Frame(NamedTuple):
-    """Standard coordinates for the columns that matter."""
+    """Whitens the chosen `columns` of points, so that one mode has a mean of 0 and the identity as its covariance."""
 
     columns: Array
     centre: Array
@@ -47,7 +51,11 @@ class _Frame(NamedTuple):
 
 
 def output_emulator(target: Target, runs: EvaluatedPoints, is_proposed: Array, modes: StudentMixture) -> Surrogate:
-    """Predicts the simulator's outputs, and takes their true likelihood. Outputs are far smoother than that is."""
+    """A surrogate that predicts the simulator's outputs, and computes the exact likelihood of the prediction.
+
+    Outputs are far smoother functions of the parameters than the likelihood is. A positive output is predicted in
+    logarithms if that has the smaller leave-one-out error. `is_proposed` marks the runs made after the search.
+    """
     usable = np.flatnonzero([outputs is not None for outputs in runs.outputs])
 
     def local(frame: _Frame, own: Array) -> Surrogate:
@@ -79,9 +87,10 @@ def output_emulator(target: Target, runs: EvaluatedPoints, is_proposed: Array, m
 def likelihood_regression(
     target: Target, runs: EvaluatedPoints, is_proposed: Array, modes: StudentMixture
 ) -> Surrogate:
-    """Regresses the log-likelihood itself, which may be noisy."""
+    """A surrogate that regresses the log-likelihood itself, which may be noisy."""
     usable, d = np.flatnonzero(np.isfinite(runs.log_likelihoods)), target.dimension
-    # Far below the top, a log-likelihood plunges in ways that no smooth function follows, and that do not matter.
+    # Far below its maximum, a log-likelihood falls too steeply for a smooth fit, and its value does not matter. So
+    # greater depths than this are compressed, and get a larger nugget.
     relevant_depth = negligible_depth(d)
 
     def local(frame: _Frame, own: Array) -> Surrogate:
@@ -92,7 +101,7 @@ def likelihood_regression(
         nuggets = [size * (1 + (3 * depths[:, 0]) ** 4) for size in (1e-8, 1e-5, 1e-3, 1e-1)]
         kriging = fit_kriging(frame(runs.points[chosen]), depths, _importance(runs, chosen), nuggets)
         coefficients = kriging.coefficients(depths[:, 0])
-        # Where the runs are still far from the top it may promise more than they found, but not without bound.
+        # Cap how far a prediction may exceed the best run. The cap is higher while the best runs still differ widely.
         most = max(2.0, float(np.ptp(np.sort(runs.log_likelihoods[chosen])[-d - 1 :])))
         return lambda points: top + np.minimum(-relevant_depth * kriging.basis(frame(points)) @ coefficients, most)
 
@@ -100,6 +109,7 @@ def likelihood_regression(
 
 
 def _by_mode(frames: list[_Frame], runs: EvaluatedPoints, local: Callable[[_Frame, Array], Surrogate]) -> Surrogate:
+    """Combine one surrogate for each mode. `local` fits one, given its frame and a mask of the runs nearest to it."""
     def nearest(points: Array) -> Array:
         return np.argmin([np.square(frame(points)).sum(axis=1) for frame in frames], axis=0)
 
@@ -118,8 +128,11 @@ def _by_mode(frames: list[_Frame], runs: EvaluatedPoints, local: Callable[[_Fram
 def _training_set(
     frame: _Frame, runs: EvaluatedPoints, is_proposed: Array, own: Array, usable: Array, spacing: float
 ) -> Array:
-    """A mode's runs, without those that the search left far behind. A poor run that a surrogate proposed stays in,
-    since it corrects a false peak."""
+    """The indices of the runs to train one mode's surrogate on, chosen from its `own` runs.
+
+    Distant, poor runs of the search are left out. A poor run that a surrogate proposed is kept, since it corrects a
+    false peak. If too few remain, the nearest `usable` runs are added.
+    """
     radii, d = np.linalg.norm(frame(runs.points), axis=1), len(frame.centre)
     heights = runs.log_posteriors
     is_high = heights > heights.max() - negligible_depth(d)
@@ -134,7 +147,7 @@ def _training_set(
 
 
 def _importance(runs: EvaluatedPoints, chosen: Array) -> Array:
-    """Errors matter less where the posterior is lower."""
+    """Weights for the errors at the chosen runs. They sum to 1, and are smaller where the posterior is lower."""
     heights = np.maximum(runs.log_posteriors[chosen], -1e50)
     weights = 1 / (1 + ((heights.max() - heights) / (2 + runs.points.shape[1])) ** 2)
     return weights / weights.sum()

@@ -1,8 +1,15 @@
-"""Rounds of importance sampling that improve their own proposal, until the draws are final or the budget ends.
+"""Adaptive importance sampling, in rounds, until the sample is good enough or the budget of runs ends.
 
-With a surrogate, a round draws many candidates, weighs them by the surrogate, and runs only a few, chosen with known
-chances. Each true weight is divided by that chance (rejection control, Liu, Chen and Wong 1998). So the result is
-unbiased whatever the surrogate, and a good one makes nearly every run count as an independent draw.
+Without a surrogate, a round runs the model at draws of the proposal, and refits the proposal to the weighted draws.
+With a surrogate of the log-likelihood, a round uses rejection control (Liu, Chen and Wong 1998):
+
+1. Fit the surrogate to the runs so far, and adapt the proposal to the surrogate's posterior.
+2. Draw many candidates, and weight them by the surrogate.
+3. Run the model at a few candidates, which are chosen with known probabilities.
+4. Divide each true weight by that probability.
+
+The result is unbiased whatever the surrogate, and a good surrogate makes nearly every run count as an independent draw.
+Points are the parameters as normal scores, in which the prior is N(0, I).
 """
 
 import contextlib
@@ -23,23 +30,26 @@ from ccdm_runner.weights import normalised, resample
 #: Fits a surrogate to runs, given which of them a surrogate proposed, and the posterior's modes.
 Builder = Callable[[Target, EvaluatedPoints, Array, StudentMixture], Surrogate]
 
-# The shares of a proposal: fitted to the posterior, fitted to a flattened one, the search's own, and the prior.
+# The mixture weights of the proposal: a fit to the posterior, a fit to a flattened posterior, the starting proposal,
+# and the prior. The last three cost efficiency, but guard against tails that the first misses.
 PROPOSAL_SHARES = (0.68, 0.24, 0.07, 0.01)
-# The shares of the runs that go by the surrogate's weights, by their square roots, and to any candidate alike.
+# The shares of the runs that are allotted by the surrogate's weights, by their square roots, and uniformly. The last
+# two keep the true weights moderate where the surrogate is too low.
 RUN_SHARES = (0.8, 0.14, 0.06)
 CANDIDATES_PER_RUN = 4
 MOST_ADAPTATIONS = 8
-# Efficiency is the effective sample size for each run. From the first a surrogate is good enough for long rounds, and
-# one that stays below the second is given up.
+# Efficiency is the effective sample size per run. Above `GOOD_EFFICIENCY` a surrogate is trusted with long rounds. One
+# that is still below `POOR_EFFICIENCY` after `PATIENCE` rounds is given up.
 GOOD_EFFICIENCY, POOR_EFFICIENCY, PATIENCE = 0.6, 0.2, 8
-# Without a surrogate, less is usual.
+# The threshold for giving up without a surrogate, where a much lower efficiency is normal.
 POOR_PLAIN_EFFICIENCY = 0.01
-# A point is poorly covered if it would get the first multiple of the mean weight, or the second if it lies in the outer
-# share of a parameter's draws. The proposal then gets a part there.
+# The proposal covers a point poorly if its weight would exceed `UNCOVERED_WEIGHT` times the mean weight. The limit is
+# `OUTER_WEIGHT` in the outer `OUTER_SHARE` of any parameter's draws. Such a point gets a patch: a new component.
 UNCOVERED_WEIGHT, OUTER_WEIGHT, OUTER_SHARE = 15, 1.5, 0.015
 MOST_PATCHES, PATCH_SHARE = 6, 0.04
 FEWEST_FRESH_RUNS = 10
-# The error that is aimed at for each end of a 90% interval, over its width. A Gaussian has 0.03 at the usual size.
+# The Monte Carlo error to aim for in each end of a 90% interval, as a share of its width. A Gaussian posterior has 0.03
+# at an effective sample size of `FINAL_ESS`.
 INTERVAL_ERROR = 0.1
 
 
@@ -51,7 +61,10 @@ class Round(NamedTuple):
     candidates: Sample | None = None
 
     def surrogate_error(self) -> float:
-        """Of its means, in deviations: the largest shift that the true weights make, with that shift's own error."""
+        """The largest error in the surrogate's posterior means, in posterior standard deviations.
+
+        It combines the shift from predicted to true weights with the standard error of that shift.
+        """
         assert self.predicted and self.candidates
         centre = self.candidates.weights @ self.candidates.points
         deviations = np.sqrt(self.candidates.weights @ (self.candidates.points - centre) ** 2 + 1e-300)
@@ -60,7 +73,10 @@ class Round(NamedTuple):
 
 
 class ImportanceSampler:
-    """`start` covers the posterior roughly. `modes` has a part at each place that needs a surrogate of its own."""
+    """`start` is a first, rough proposal. `modes` has a component for each region that needs its own surrogate.
+
+    `builder` fits the surrogate, if one is used. `variance` is that of the noise in the log-likelihood.
+    """
 
     def __init__(
         self,
@@ -77,9 +93,9 @@ class ImportanceSampler:
         self._population = Population()
         self._surrogate: tuple[Surrogate, StudentMixture] | None = None
         self.rounds: list[Round] = []
-        #: The best sample, and of how many rounds it is.
+        #: A cache for `best`: the number of rounds when it was computed, and the sample.
         self._best: tuple[int, Sample | None] = 0, None
-        #: Whether fresh runs showed that the surrogate or the proposal does not serve, and it was given up.
+        #: Whether the sampler has given up, because new runs showed that its surrogate or its proposal is too poor.
         self.has_given_up = False
 
     def best(self) -> Sample:
@@ -89,7 +105,8 @@ class ImportanceSampler:
         return self._best[1]
 
     def run(self, tell: Callable[[str], None], fallback_runs: float) -> None:
-        """A sampler that does not serve gives up only while there are runs left for the fallback."""
+        """Run rounds, with progress reported to `tell`. Give up only if over `fallback_runs` are left for a fallback.
+        """
         with contextlib.suppress(BudgetSpent):
             while not (self.rounds and (self._is_final() or self.has_given_up or self._is_hopeless())):
                 left, size = self._target.runs_left, self._round_size()
@@ -101,7 +118,7 @@ class ImportanceSampler:
                 tell(f"effective sample size {self.best().ess:.0f} of {FINAL_ESS}")
 
     def surrogate_posterior(self) -> Sample | None:
-        """That of the last round's surrogate, whose error that round measured."""
+        """A large sample weighted by the last round's surrogate alone, or None. That round has measured its error."""
         if not (self._surrogate and (candidates := self.rounds[-1].candidates)):
             return None
         surrogate, proposal = self._surrogate
@@ -112,7 +129,7 @@ class ImportanceSampler:
         return not (best := self.best()).shortfall() and best.ess >= self._wanted_ess(best)
 
     def _wanted_ess(self, sample: Sample) -> float:
-        """More than usual where a parameter has so long a tail that an end of its 90% interval is still vague."""
+        """The effective sample size to aim for: up to 4 * `FINAL_ESS`, if a long tail blurs a 90% interval's end."""
         if sample.ess < FINAL_ESS or self._target.is_discrete:
             return FINAL_ESS
         levels = np.add.outer([0.05, 0.95], np.array([-2, 0, 2]) * math.sqrt(0.05 * 0.95 / FINAL_ESS))
@@ -121,12 +138,13 @@ class ImportanceSampler:
         return FINAL_ESS * float(np.clip(errors.max() / INTERVAL_ERROR, 1, 2)) ** 2
 
     def _efficiency(self, one: Round) -> float:
-        """Neither failed runs nor the likelihood's own noise are the proposal's fault."""
+        """The effective sample size per run, adjusted so as not to blame the proposal for failed runs or for noise."""
         possible = np.isfinite(one.sample.log_weights).sum()
         noise = math.exp(min(self._variance, BEST_VARIANCE)) if self._variance > 0 else 1
         return noise * one.sample.ess / max(possible, len(one.sample.points) / 3)
 
     def _round_size(self) -> int:
+        """The runs for the next round. With a surrogate, rounds stay small until it has proved efficient."""
         d = self._target.dimension
         if not self._builder:
             return max(ROUND_FACTOR * ess_wanted(d), 200, self._spent() // 8)
@@ -144,14 +162,15 @@ class ImportanceSampler:
         return sum(len(one.sample.points) for one in self.rounds)
 
     def _is_hopeless(self) -> bool:
-        """Whether noise that no estimator could reduce keeps the end beyond the budget."""
+        """True if the likelihood is so noisy that, at the rate so far, the budget cannot reach `FINAL_ESS`."""
         if not self._variance > 2 * BEST_VARIANCE or (spent := self._spent()) < 2 * FINAL_ESS:
             return False
         return self.best().ess * (1 + self._target.runs_left / spent) < FINAL_ESS
 
     def _round(self, size: int) -> None:
         history = self._target.history()
-        # A search leaves too few runs around its modes for an emulator.
+        # The search leaves too few runs around the modes to emulate the outputs, so that case starts with a plain
+        # round.
         if self._builder and (self.rounds or not self._target.has_outputs) and self._has_enough(history):
             is_proposed = np.arange(len(history.points)) >= self._searched
             self._thinned_round(self._builder(self._target, history, is_proposed, self.modes), history, size)
@@ -161,10 +180,12 @@ class ImportanceSampler:
         if len(self.rounds) >= PATIENCE:
             least = POOR_EFFICIENCY if self._builder else POOR_PLAIN_EFFICIENCY
             self.has_given_up = sorted(map(self._efficiency, recent))[1] < least
-            # What half of the runs have not mended, the other half will hardly mend.
+            # Without a surrogate, also give up once the rounds have used more runs than remain: the rest will hardly
+            # do.
             self.has_given_up |= not self._builder and self._spent() > self._target.runs_left
 
     def _has_enough(self, history: EvaluatedPoints) -> bool:
+        """True if there are enough successful runs to fit a surrogate."""
         usable = np.isfinite(history.log_likelihoods)
         if self._target.has_outputs:
             usable &= [outputs is not None for outputs in history.outputs]
@@ -179,6 +200,7 @@ class ImportanceSampler:
             self._refit(self._population)
 
     def _thinned_round(self, surrogate: Surrogate, history: EvaluatedPoints, size: int) -> None:
+        """One round of rejection control, with about `size` runs."""
         proposal = self._adapted(surrogate, history)
         points = proposal.draw(CANDIDATES_PER_RUN * size + 200, self._rng)
         bases = log_prior(points) - proposal.log_density(points)
@@ -187,7 +209,7 @@ class ImportanceSampler:
         chosen = self._rng.permutation(np.unique(resample(chances / size, size, self._rng)))
         correction = -np.log(chances[chosen] * len(points) / len(chosen))
         log_weights = bases[chosen] + self._target.runs(points[chosen]).log_likelihoods + correction
-        # The evidence also varies with the candidates that happened to be drawn.
+        # The choice of candidates adds variance to the evidence, which the weights of the runs do not show.
         hidden = max(normalised(log_weights) ** 2 @ chances[chosen] - 1 / len(points), 0)
         predicted = Sample(points[chosen], candidates.log_weights[chosen] + correction)
         self.rounds.append(Round(Sample(points[chosen], log_weights, hidden), predicted, candidates))
@@ -209,13 +231,17 @@ class ImportanceSampler:
         return proposal
 
     def _refit(self, population: Population) -> None:
-        """The flattened posterior reaches further along every tail and ridge, and so draws the next fit after it."""
+        """Refit the proposals to the posterior and to a flattened posterior, which is a power of it below 1.
+
+        The flattened one reaches further along tails and ridges, so that the next fit can follow them.
+        """
         points, terms, intensities = population.possible()
         heights, power = terms.sum(axis=1) + log_prior(points), 1 / (1 + 2 / math.sqrt(self._target.dimension))
         self._fitted = refitted(points, heights - intensities, self._fitted, self._rng)
         self._flattened = refitted(points, power * heights - intensities, self._flattened, self._rng)
 
     def _proposal(self, history: EvaluatedPoints, population: Population) -> StudentMixture:
+        """The mixture of `PROPOSAL_SHARES`, with patches at the known points that it covers poorly."""
         prior = StudentMixture.standard(self._target.dimension)
         proposal = StudentMixture.joined([self._fitted, self._flattened, self._start, prior], PROPOSAL_SHARES)
         if not self.rounds or not (best := self.best()).ess:
@@ -224,17 +250,17 @@ class ImportanceSampler:
         if self._builder and population:
             drawn, terms, _ = population.possible()
             points, heights = np.vstack([points, drawn]), np.append(heights, terms.sum(axis=1) + log_prior(drawn))
-        # Noise alone makes some runs heavy.
+        # Discount one standard deviation of the likelihood's noise, so that lucky runs do not attract patches.
         noise = math.sqrt(self._variance) if self._variance > 0 else 0
         return _covering(proposal, points, heights - best.log_evidence - noise, best)
 
 
 def _covering(proposal: StudentMixture, points: Array, log_densities: Array, sample: Sample) -> StudentMixture:
-    """With a part at each point where the posterior's density far exceeds the proposal's, shaped like that point's
-    neighbours (incremental mixture importance sampling, Raftery and Bao 2010).
+    """Add components to the proposal at the points where the posterior's density far exceeds the proposal's.
 
-    So nothing that a run has found is lost again. Beyond the bulk of the sample any excess counts, since that is how
-    the end of a ridge shows.
+    Each is shaped like its point's neighbours, as in incremental mixture importance sampling (Raftery and Bao 2010).
+    This keeps the proposal from losing a region that a run has found. Outside the bulk of the sample a small excess is
+    enough, since that is the only sign that a ridge goes on. `log_densities` are the normalised posterior's.
     """
     d = points.shape[1]
     is_high = log_densities > log_densities.max() - negligible_depth(d)
@@ -252,10 +278,13 @@ def _covering(proposal: StudentMixture, points: Array, log_densities: Array, sam
 
 
 def _chances(candidates: Sample, size: int) -> Array:
-    """Each candidate's chance to be run. They sum to `size`. Far ones get more, since they decide the deviations."""
+    """Each candidate's probability of being run. They sum to `size`.
+
+    Candidates far from the mean are favoured, since they dominate the estimates of the standard deviations.
+    """
     weights = candidates.weights * np.maximum(1, np.square(candidates.standardised()).max(axis=1) / 6)
     shares = RUN_SHARES @ np.array([part / part.sum() for part in (weights, np.sqrt(weights), np.ones(len(weights)))])
-    # The largest are certain, and the others share what is left.
+    # Cap the largest probabilities at 1, and scale up the others to keep the sum.
     descending = np.sort(shares)[::-1]
     scales = (size - np.arange(size)) / descending[::-1].cumsum()[::-1][:size]
     return np.minimum(shares * scales[np.argmax(descending[:size] * scales <= 1)], 1)

@@ -1,4 +1,8 @@
-"""A mixture of Student's t laws, fitted to weighted points. Its heavy tails make it safe to draw proposals from."""
+"""Mixtures of multivariate Student t distributions, whose heavy tails make them safe importance sampling proposals.
+
+`fit_mixture` fits one to weighted points by expectation-maximisation (EM), and chooses the number of components by
+Akaike's criterion. The code calls a component a "part", and its mixture weight a "share".
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +13,12 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.weights import effective_size, normalised, strongest_power, systematic
 
-# Tails that reach well past a Gaussian's, and still give an effective sample size over half in 15 dimensions.
+# The degrees of freedom. Fewer give safer tails but waste more draws. With 6, the effective sample size for a Gaussian
+# target is still over half of the draws in 15 dimensions.
 FREEDOM = 6
 MOST_PARTS = 8
 ITERATIONS = 12
-# A fit uses at most this many points, drawn by their weights.
+# To bound the cost of EM, the points are first resampled by their weights to at most this many.
 MOST_POINTS = 2000
 
 
@@ -44,20 +49,21 @@ class StudentMixture(NamedTuple):
         return constant + np.logaddexp.reduce(log_scales - (FREEDOM + d) / 2 * np.log1p(squares / FREEDOM))
 
     def covariance_within(self) -> Array:
+        """The weighted mean (d, d) of the components' scale matrices, which leaves out the spread of their centres."""
         return np.einsum("k,kij,klj->il", self.shares, self.roots, self.roots)
 
     def around(self, point: Array, others: Array) -> "StudentMixture":
-        """One part at this point, which spans its nearest neighbours among the others."""
+        """A single component, centred on `point` and shaped like its nearest neighbours among `others`."""
         d, root = len(point), self.roots[self.owners(point[None])[0]]
         gaps = others - point
         gaps = gaps[np.argsort(np.square(gaps @ np.linalg.inv(root).T).sum(axis=1), kind="stable")[: 4 * (d + 1)]]
-        # The more dimensions, the less a few neighbours tell of the shape.
+        # In many dimensions a few neighbours say little about the shape, so lean on the nearest component's.
         trust = 1 / (1 + (d / 8) ** 4)
         covariance = trust * gaps.T @ gaps / len(gaps) + (1 - trust) * root @ root.T
         return StudentMixture(np.ones(1), point[None], np.linalg.cholesky(covariance)[None])
 
     def merged(self) -> "StudentMixture":
-        """With one part for each group of parts that overlap."""
+        """The mixture with each group of overlapping components replaced by one with the same mean and spread."""
         from scipy.sparse.csgraph import connected_components
 
         squares = _squares(self, self.centres)[0]
@@ -73,7 +79,7 @@ class StudentMixture(NamedTuple):
         return StudentMixture(*map(np.array, zip(*parts, strict=True)))
 
     def recentred(self, points: Array, weights: Array) -> "StudentMixture":
-        """Each part with the mean and covariance of the weighted points that it owns, if they are enough."""
+        """Move each component to the mean and covariance of the weighted points assigned to it, if it has enough."""
         centres, roots, owners = self.centres.copy(), self.roots.copy(), self.owners(points)
         for part, root in enumerate(self.roots):
             own = weights * (owners == part)
@@ -89,12 +95,12 @@ class StudentMixture(NamedTuple):
 
 
 def ess_wanted(d: int) -> int:
-    """The effective sample size that a proposal in d dimensions is fitted to."""
+    """The effective sample size that is needed to fit a proposal in d dimensions."""
     return 20 + 10 * d
 
 
 def refitted(points: Array, log_weights: Array, last: StudentMixture, rng: Generator) -> StudentMixture:
-    """A proposal for weighted points. Weights that rest on a few are flattened, so that it cannot collapse."""
+    """A proposal fitted to weighted points. The weights are tempered if a few dominate, so that it cannot collapse."""
     if not len(points):
         return last
     power = strongest_power(log_weights, min(ess_wanted(points.shape[1]), len(points)) / 2)
@@ -102,7 +108,10 @@ def refitted(points: Array, log_weights: Array, last: StudentMixture, rng: Gener
 
 
 def fit_mixture(points: Array, weights: Array, guess: Array, rng: Generator) -> StudentMixture:
-    """With as many parts as Akaike's criterion supports. `guess` (d, d) steadies the covariance of a few points."""
+    """Fit a mixture with as many components as Akaike's criterion supports.
+
+    The covariance is shrunk towards `guess` (d, d), which matters when the effective sample size is small.
+    """
     size, d = effective_size(weights), points.shape[1]
     kept, copies = np.unique(systematic(weights, MOST_POINTS, rng), return_counts=True)
     points, weights = points[kept], copies / MOST_POINTS
@@ -122,12 +131,15 @@ def fit_mixture(points: Array, weights: Array, guess: Array, rng: Generator) -> 
             best, best_score = found, score
         elif parts > 2:
             break
-    # The single law stays in, to cover the gaps between the parts.
+    # Keep the one-component fit in the mixture, to cover the gaps between the other components.
     return best if best is single else StudentMixture.joined([best, single], [0.8, 0.2])
 
 
 def _improved(mixture: StudentMixture, points: Array, weights: Array, size: float) -> StudentMixture:
-    """Expectation and maximisation, as for Gaussians. A part with few points leans on the covariance of the others."""
+    """Iterate EM as for a Gaussian mixture, shrinking each covariance towards the pooled one.
+
+    `size` is the effective sample size of the points. A component with few of them is shrunk most.
+    """
     d = points.shape[1]
     for _ in range(ITERATIONS):
         terms = _gaussian_terms(mixture, points)
@@ -143,12 +155,13 @@ def _improved(mixture: StudentMixture, points: Array, weights: Array, size: floa
 
 
 def _gaussian_terms(mixture: StudentMixture, points: Array) -> Array:
+    """The weighted log density (parts, n) of each component as if it were Gaussian, up to a constant."""
     squares, log_scales = _squares(mixture, points)
     return log_scales - squares / 2
 
 
 def _squares(mixture: StudentMixture, points: Array) -> tuple[Array, Array]:
-    """The squared distances (parts, n) in each part's own units, and its log share over its volume (parts, 1)."""
+    """The squared Mahalanobis distances (parts, n), and each component's log(share / det(root)) as (parts, 1)."""
     whitened = (points - mixture.centres[:, None]) @ np.linalg.inv(mixture.roots).transpose(0, 2, 1)
     log_volumes = np.log(np.diagonal(mixture.roots, axis1=1, axis2=2)).sum(axis=1)
     return np.vecdot(whitened, whitened), (np.log(mixture.shares) - log_volumes)[:, None]

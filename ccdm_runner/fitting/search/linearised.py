@@ -1,7 +1,10 @@
-"""A fit with Gaussian noise as a least-squares problem, and its linear approximations.
+"""A fit with Gaussian noise as a least-squares problem, with its Gauss-Newton and Laplace approximations.
 
-The parameters that only set the noise's size are kept apart. Fitted along with many others, the noise would shrink to
-nothing, so it is found from the marginal likelihood, with the others integrated out.
+Parameters that only set the size of the noise are treated separately. If they were optimised along with many others,
+overfitting would shrink the noise to zero. So `fitted_noise` finds them from the marginal likelihood, with the other
+parameters integrated out by Laplace's approximation.
+
+In array shapes, m counts the points, R the standardised residuals, and K the coordinates that are linearised.
 """
 
 import functools
@@ -14,13 +17,14 @@ import numpy as np
 from ccdm_runner.arrays import Array
 from ccdm_runner.fitting.target import Target
 
-# Free evaluations go in parts of at most this many numbers.
+# To bound the memory, residuals are computed from stored outputs in batches of at most this many array elements.
 MOST_NUMBERS = 4_000_000
+# The most passes that `fitted_noise` makes over the noise parameters.
 NOISE_SWEEPS = 6
 
 
 class Residuals(NamedTuple):
-    """The log-likelihood is `constant` (m,) less half the sum of the squares of `values` (m, R). NaN if impossible."""
+    """The log-likelihood as `constant - sum(values**2) / 2`, with shapes (m,) and (m, R). NaN if it is impossible."""
 
     values: Array
     constant: Array
@@ -41,32 +45,33 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True)
 class Linearised:
-    """Around `centre` (K,), in coordinates whose prior is N(0, I)."""
+    """The residuals (R,) and the constant, linearised around `centre` (K,) in coordinates whose prior is N(0, I)."""
 
     centre: Array
     residuals: Array
     constant: float
-    #: Of the residuals (K, R), and of the constant (K,).
+    #: The derivatives of the residuals (K, R), and of the constant (K,).
     jacobian: Array
     slope: Array
 
     @functools.cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        """The directions (K, k) that the data see, and the precision (k,) that they add along each."""
+        """The singular vectors (K, k) of the Jacobian, and the precision (k,) that the data add along each."""
         directions, sizes, _ = np.linalg.svd(self.jacobian, full_matrices=False)
         return directions, sizes**2
 
     @property
     def determined(self) -> float:
-        """How many combinations of the parameters the data determine."""
+        """The effective number of parameters: how many combinations of them the data determine."""
         return float((self.spectrum[1] / (1 + self.spectrum[1])).sum())
 
     def gradient(self, offsets: Array, residuals: Array) -> Array:
-        """Of the negative log posterior, at these offsets (..., K) from the prior's mean and residuals (..., R)."""
+        """The gradient of the negative log posterior, at offsets (..., K) from the prior mean and residuals (..., R).
+        """
         return offsets + residuals @ self.jacobian.T - self.slope
 
     def solve(self, vectors: Array, damping: Array | float = 0.0, power: float = 1.0) -> Array:
-        """Vectors (..., K) over a power of the posterior's precision, with `damping` added to that."""
+        """Multiply vectors (..., K) by `(P + damping * I) ** -power`, where P is the posterior's precision matrix."""
         directions, precisions = self.spectrum
         floor = (1 + damping) ** -power
         return floor * vectors + (vectors @ directions * ((1 + damping + precisions) ** -power - floor)) @ directions.T
@@ -80,10 +85,13 @@ class Linearised:
 
 
 def noise_parameters(target: Target, outputs: Array, point: Array) -> Array:
-    """Which parameters (d,) change the noise's size, and nothing of the simulator."""
+    """A mask (d,) of the parameters that change the size of the noise, and do not affect the simulator.
+
+    They are found by moving each candidate in turn, and seeing whether the likelihood's normalising constant changes.
+    """
     found = np.zeros(target.dimension, dtype=bool)
     here = Residuals.of(target, outputs[None], point[None])
-    # The constant is a difference of large numbers where the fit is poor.
+    # Where the fit is poor, the constant is a difference of large numbers, so allow for its rounding error.
     tolerance = 1e-7 + 1e-10 * np.square(here.values).sum()
     candidates, size = np.flatnonzero(~target.simulator_parameters), 1 + MOST_NUMBERS // (len(point) + len(outputs))
     for first in range(0, len(candidates), size):
@@ -95,7 +103,10 @@ def noise_parameters(target: Target, outputs: Array, point: Array) -> Array:
 
 
 def fitted_noise(linearised_at: Callable[[Array], Linearised], scores: Array) -> tuple[Array, Array]:
-    """The mode and deviations of the noise's normal scores, by Newton steps along each in turn."""
+    """The posterior mode and standard deviations of the noise parameters, as normal scores, starting from `scores`.
+
+    It maximises the linearised log evidence plus the log prior, by Newton steps along one coordinate at a time.
+    """
 
     def height(scores: Array) -> float:
         return float(np.nan_to_num(linearised_at(scores).log_evidence, nan=-1e300) - scores @ scores / 2)

@@ -1,4 +1,13 @@
-"""Randomised maximum likelihood: members that each fit their own perturbed data, from their own draw of the prior."""
+"""Randomised maximum likelihood: an ensemble that approximates the posterior of a fit with Gaussian noise.
+
+Each member minimises its own least-squares misfit, with perturbed data and its own draw of the prior as the prior's
+mean. For a linear model the minima are exact draws of the posterior.
+
+1. `place` runs the model at the starting members.
+2. `regression` estimates one Jacobian for all the members, by regressing their residuals on their coordinates.
+3. `step` moves each member by a damped Gauss-Newton step. The caller repeats steps 2 and 3.
+4. `posterior` returns the members as an equally weighted sample.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,12 +19,17 @@ from ccdm_runner.fitting.sampling.diagnostics import Posterior, Sample
 from ccdm_runner.fitting.search.linearised import Linearised, Residuals
 from ccdm_runner.fitting.target import Target
 
-# The members have settled when a step promises the median one less than this gain in its log posterior.
+# Iteration stops when the median member's predicted gain in log posterior is below this. A smaller value converges
+# further, at the cost of one run per member for each step.
 LEAST_GAIN = 0.1
 
 
 class RandomisedEnsemble:
-    """Members (n, K) in coordinates whose prior is N(0, I). `points` takes them and the noise's scores to points."""
+    """n members with K coordinates, whose prior is N(0, I).
+
+    `noise` holds the normal scores of the parameters that set the size of the noise, which all members share.
+    `points(members, noise)` combines the two into the full points that `target` evaluates.
+    """
 
     def __init__(
         self, target: Target, points: Callable[[Array, Array], Array], priors: Array, perturbations: Array, noise: Array
@@ -27,7 +41,7 @@ class RandomisedEnsemble:
         self._shares = np.ones((len(priors), 1))
 
     def place(self, members: Array) -> None:
-        """Members whose runs fail are left out."""
+        """Run the model at the starting members (n, K), and drop those whose runs fail."""
         outputs = self._run(members)
         kept = np.logical_and.reduce(np.isfinite(outputs), axis=1) & bool(outputs.size)
         if kept.any():
@@ -44,6 +58,7 @@ class RandomisedEnsemble:
         )
 
     def regression(self, noise: Array) -> Linearised:
+        """Linearise the residuals around the ensemble's mean by least squares, at these scores of the noise."""
         values, constant = map(np.nan_to_num, self._residuals(self._members, self._outputs, noise))
         anomalies = self._members - self._members.mean(axis=0)
         gram = anomalies.T @ anomalies
@@ -54,7 +69,10 @@ class RandomisedEnsemble:
         )
 
     def step(self, linear: Linearised) -> bool:
-        """One batch. A member keeps its step only if its true misfit falls. False if there is no more to gain."""
+        """Try a step for every member, and keep it only where the true misfit falls.
+
+        Returns False, without any run, if the predicted gain is too small or the budget cannot pay for the step.
+        """
         before = self._residuals(self._members, self._outputs, self.noise)
         gradients = linear.gradient(self._members - self._priors, before.values + self._perturbations)
         moves = -linear.solve(gradients)
@@ -71,7 +89,11 @@ class RandomisedEnsemble:
         return True
 
     def posterior(self, linear: Linearised, deviations: Array, reason: str, error: float, rng: Generator) -> Posterior:
-        """`deviations` are the noise's, and `error` is what is known of the means' beyond the members' number."""
+        """The members as an approximate posterior.
+
+        `deviations` are the standard deviations of the noise's scores. `error` is the known error of the means, in
+        posterior standard deviations, apart from the sampling error of a finite ensemble.
+        """
         count, residuals = len(self._members), self._residuals(self._members, self._outputs, self.noise).values
         noise = self.noise + deviations * rng.standard_normal((count, len(deviations)))
         log_evidence = linear.log_evidence - self.noise @ self.noise / 2 + np.log(deviations).sum()
@@ -94,6 +116,7 @@ class RandomisedEnsemble:
         return Residuals.of(self._target, outputs, self._points(members, noise))
 
     def _misfits(self, members: Array, residuals: Residuals) -> Array:
+        """What each member minimises: its negative log posterior, with its own perturbed data and prior mean."""
         with np.errstate(all="ignore"):
             squares = np.square(residuals.values + self._perturbations).sum(axis=1)
             return (squares + np.square(members - self._priors).sum(axis=1)) / 2 - residuals.constant

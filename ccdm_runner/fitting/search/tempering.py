@@ -1,7 +1,14 @@
-"""Moves a proposal from the prior to the posterior, by adaptive importance sampling with tempering.
+"""Moves a proposal from the prior to the posterior, by adaptive multiple importance sampling with tempering.
 
-Each step raises the weight of the data as far as the effective sample size allows, and fits the next proposal to the
-weighted points. It asks nothing of the likelihood: that may be noisy or have jumps, and the priors may be discrete.
+Each round:
+
+1. Runs the model at draws of the current proposal.
+2. Weights the draws of all recent rounds against the mixture of their proposals (AMIS, Cornuet et al. 2012).
+3. Raises the weight of the data as far as the effective sample size allows.
+4. Fits the next proposal to the weighted draws.
+
+No derivatives are needed, so the likelihood may be noisy or have jumps, and the priors may be discrete. Points are the
+parameters as normal scores, with the prior N(0, I). "Terms" are the log-likelihoods of blocks of consecutive rows.
 """
 
 import contextlib
@@ -18,21 +25,21 @@ from ccdm_runner.fitting.target import BEST_VARIANCE, BudgetSpent, Target
 from ccdm_runner.numerics.kriging import polynomials
 from ccdm_runner.weights import effective_size, normalised, resample, strongest_power
 
-# A round has this many runs for each unit of the effective sample size that a proposal is fitted to.
+# A round has this many times `ess_wanted` runs. Larger rounds cost more, but let the tempering take longer steps.
 ROUND_FACTOR = 3
-# Older rounds carry next to no weight, and would make each round dearer than the last.
+# Older rounds are dropped. They carry almost no weight, and would make each round slower than the last.
 ROUNDS_KEPT = 30
 # The noise of the likelihood is measured at this many points, after every so many rounds.
 NOISE_POINTS, NOISE_ROUNDS = 12, 4
 # Tempering gives up after this many rounds without one run that could have given the data.
 HOPELESS_ROUNDS = 6
-# A quadratic is trusted to take the tempering further by at most this factor.
+# Extrapolating with a quadratic may multiply the tempering fraction by at most this. Longer steps save rounds, but rely
+# on the quadratic further from the points that it was fitted to.
 LONGEST_STEP = 30
 
 
 class Population:
-    """Draws of several proposals, each weighed against the mixture of them all, as in adaptive multiple importance
-    sampling (AMIS, Cornuet et al. 2012). So no run is wasted."""
+    """The draws of several proposals, each weighted against the mixture of them all (AMIS), so no run is wasted."""
 
     def __init__(self) -> None:
         self._rounds: list[tuple[StudentMixture, Array, Array]] = []
@@ -51,17 +58,22 @@ class Population:
         self._intensities = np.vstack([np.hstack([self._intensities, np.reshape(earlier, (-1, len(points)))]), latest])
 
     def possible(self) -> tuple[Array, Array, Array]:
-        """The points (m, d) that could give the data, their terms (m, blocks), and the log intensity (m,) of draws."""
+        """The points (m, d) with a nonzero likelihood, their terms (m, blocks), and their log intensities (m,).
+
+        The intensity is the sum over the rounds of the proposal's density times its number of draws. It is the
+        denominator of the importance weight.
+        """
         points, terms = (np.concatenate([drawn[part] for drawn in self._rounds]) for part in (1, 2))
         kept = np.isfinite(terms).all(axis=1)
         return points[kept], terms[kept], np.logaddexp.reduce(self._intensities[:, kept])
 
 
 class _Path:
-    """With `in_order` the blocks of rows enter one after another (data tempering). Otherwise the whole likelihood is
-    raised to a growing power (likelihood tempering).
+    """One sequence of tempered distributions from the prior to the posterior, and its current proposal.
 
-    The first finds a period that a long record hides among many false ones. The second is not misled by early rows.
+    With `in_order`, the blocks of rows enter one after another (data tempering). This can find the period of an
+    oscillation, where the likelihood of a long record has many false modes. Otherwise the whole likelihood is raised to
+    a growing power (likelihood tempering), which early rows cannot mislead.
     """
 
     def __init__(self, d: int, in_order: bool) -> None:
@@ -76,10 +88,11 @@ class _Path:
         return (terms * powers).sum(axis=1)
 
     def through_current_block(self, terms: Array) -> Array:
-        """The same for data tempering, once the current block has its full weight."""
+        """The log-likelihoods (m,) that data tempering will reach when the current block has its full weight."""
         return terms[:, : int(self.fraction * terms.shape[1]) + 1].sum(axis=1)
 
     def advance(self, population: Population, rng: Generator) -> None:
+        """Raise `fraction` as far as the effective sample size allows, and refit the proposal."""
         points, terms, intensities = population.possible()
         if not len(points):
             return
@@ -101,10 +114,11 @@ class _Path:
             self._extrapolate(points, terms, log_weights)
 
     def _extrapolate(self, points: Array, terms: Array, log_weights: Array) -> None:
-        """Go further where a quadratic fits the log-likelihood, with its Gaussian as the proposal.
+        """Temper further if a quadratic fits the log-likelihood, and add the Gaussian it implies to the proposal.
 
-        The step is then limited by the scatter around the quadratic, and not by the whole spread, as in efficient
-        importance sampling (Richard and Zhang 2007). Several modes or a curved ridge leave too much scatter.
+        The step is then limited only by the residuals of the quadratic, and not by the whole spread of the
+        log-likelihood, as in efficient importance sampling (Richard and Zhang 2007). With several modes or a curved
+        ridge the residuals are too large, and nothing changes.
         """
         d = points.shape[1]
         if len(points) < 3 * (unknowns := (d + 1) * (d + 2) // 2):
@@ -132,10 +146,10 @@ class _Path:
 
 
 def temper(target: Target, rng: Generator, tell: Callable[[str], None]) -> tuple[StudentMixture, bool]:
-    """The proposal, and whether it reached the posterior within the budget.
+    """Return the last proposal, and whether it reached the posterior within the budget.
 
-    Both kinds of tempering go side by side, and share their runs. When one has ended, the other gets as many rounds
-    again.
+    Data tempering and likelihood tempering run side by side, and share their runs. When one reaches the posterior, the
+    other may go on until the number of rounds has doubled. `tell` is called with messages of progress.
     """
     d, population, last_round = target.dimension, Population(), math.inf
     paths, size = [_Path(d, in_order=True), _Path(d, in_order=False)], ROUND_FACTOR * ess_wanted(d)
@@ -143,7 +157,8 @@ def temper(target: Target, rng: Generator, tell: Callable[[str], None]) -> tuple
         for number in itertools.count(1):
             active = [path for path in paths if not path.is_done]
             proposal = StudentMixture.joined([path.proposal for path in active], [1 / len(active)] * len(active))
-            # The first round is the one look at the whole prior. A small budget still gets a few rounds.
+            # The first round is doubled, as only it covers the whole prior. The cap leaves a small budget several
+            # rounds.
             count = min(size * (1 + (number == 1)), max(target.budget // 8, d + 2))
             points = proposal.draw(min(count, max(target.runs_left, 1)), rng)
             population.add(proposal, points, target.runs(points).terms)
@@ -162,11 +177,11 @@ def temper(target: Target, rng: Generator, tell: Callable[[str], None]) -> tuple
 
 
 def _added_particles(target: Target, in_order: _Path, population: Population, rng: Generator) -> bool:
-    """Adds particles when noise in the likelihood stalls the tempering."""
+    """Switch to a less noisy estimator if noise could stall the tempering. True if the estimator has changed."""
     before, (points, terms, intensities) = target.estimator, population.possible()
     if not len(points):
         return False
-    # By their weights, since the noise is vast at parameters that fit badly, where it does no harm.
+    # Choose the test points by weight: the noise is huge at parameters that fit badly, but does no harm there.
     points = points[resample(normalised(log_prior(points) - intensities + in_order.tempered(terms)), NOISE_POINTS, rng)]
     if target.noise(points, in_order.tempered).variance >= BEST_VARIANCE / 2:
         target.reduce_variance(points, in_order.through_current_block)
