@@ -119,8 +119,7 @@ class Likelihood(Protocol):
         """An estimator whose log-likelihood should have less than this variance, or None if none is left to try."""
 
     def guided(self, estimator: Estimator, variance: float) -> Estimator | None:
-        """The estimator with a pilot run to guide its particles, or None if that is unlikely to pay at this variance.
-        """
+        """The estimator with a pilot run to guide its particles, or None if this variance does not merit one."""
 
 
 class RepeatedLikelihoods(NamedTuple):

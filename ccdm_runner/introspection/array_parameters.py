@@ -18,7 +18,8 @@ from ccdm_runner.introspection.stand_in_generators import ByPosition, TooManyDra
 from ccdm_runner.propagation.stack import FunctionCall, Stack
 
 RANDOM_FUNCTIONS = ("initial", "step", "observe")
-# Common random numbers are drawn one by one, which is slow. A call that needs more is not given arrays.
+# The test generates common random numbers one at a time, which is slow. A function that needs more than this many fails
+# the test, and is called for one set at a time.
 MOST_DRAWS = 20_000
 
 
@@ -40,7 +41,7 @@ def accepted_shapes(stack: Stack, request: FunctionCall, x: Array, shapes: Seque
 
     def is_accepted(shape: str) -> bool:
         try:
-            # The small call comes first, since a wrong shape may make an array of members by members.
+            # Do the small test first, since a wrong shape may broadcast to a huge array of members by members.
             if _mixes_members(stack, request, shape, x, int(sets[0])):
                 return False
             if is_random:
@@ -54,7 +55,10 @@ def accepted_shapes(stack: Stack, request: FunctionCall, x: Array, shapes: Seque
 
 
 def _mixes_members(stack: Stack, request: FunctionCall, shape: str, x: Array, index: int) -> bool:
-    """Tried on copies of one member. Their number divides the length of no other axis, so it marks the members' own."""
+    """True if the function combines values of different members. It is tried on copies of one member.
+
+    The number of copies divides the length of no other axis, so the axis of members can be recognised by its length.
+    """
     lengths = [x.shape[2], request.width, *(size for column in stack.columns.values() for size in column.shape[1:])]
     members = next(count for count in itertools.count(11, 2) if all(size % count for size in lengths if size))
     copies = np.full(members, index)
@@ -67,10 +71,10 @@ def _mixes_members(stack: Stack, request: FunctionCall, shape: str, x: Array, in
 
 
 def _agrees_with_common_draws(stack: Stack, request: FunctionCall, shape: str, x: Array, sets: Array) -> bool:
-    """Whether the first and the last of the sets get from one call what plain calls give them."""
+    """True if the first and the last set get the same results from one stacked call as from plain calls."""
 
     def results(function: Callable[..., object], members: Array, index: int) -> Array:
-        """What one set's members get, and the arguments of their draws."""
+        """The results for one set's members, followed by the arguments of their random draws."""
         rng = ByPosition(0, MOST_DRAWS)
         found, (count, n, _) = request.result(function, members, rng, False), members.shape
         of_members = [one.reshape(count, -1)[index] for one in rng.arguments if one.shape[:1] == (count * n,)]

@@ -1,7 +1,7 @@
-"""Finds out whether a model's functions leave something behind for each other.
+"""Finds out whether a model's functions share hidden state between calls.
 
-A model may work something out in `initial`, keep it in a variable, and use it in `step`. That is right as long as one
-run ends before the next begins. It goes wrong when the calls for several sets of parameters alternate.
+A model may compute something in `initial`, keep it in a variable, and use it in `step`. That works as long as one run
+ends before the next begins. It goes wrong when the calls for several sets of parameters alternate.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from ccdm_runner.introspection.comparison import are_equal
 from ccdm_runner.model.calls import as_rows, call, draw_observations
 from ccdm_runner.model.definition import Model, start_time
 
-# What is left behind shows at once, as a rule, and a step may be expensive.
+# Only this many times are simulated, since hidden state usually shows at once and a step may be expensive.
 INTERVALS = 3
 
 
@@ -26,7 +26,7 @@ def can_interleave(model: Model, other: Model, times: Array) -> bool:
     """
     alone = list(_first_results(model, times))
     if not all(map(are_equal, alone, _first_results(model, times))):
-        # Noise from elsewhere than `rng` hides the answer. The fit's confirmation tests it statistically.
+        # The run is not repeatable, so this test cannot tell. The fit later checks its shortcuts statistically.
         return True
     disturbing = _first_results(other, times)
     for expected, found in zip(alone, _first_results(model, times), strict=False):
@@ -37,7 +37,7 @@ def can_interleave(model: Model, other: Model, times: Array) -> bool:
 
 
 def _first_results(model: Model, times: Array) -> Iterator[Array]:
-    """What each call of the start of a run gives. A failure gives an empty array, and ends the run."""
+    """Yield the result of each call in the first steps of a run. A failure yields an empty array, and ends the run."""
     rng = generator(0, Stream.TRIAL)
     moments = np.unique(np.append(times[:INTERVALS], start_time(model, times))).tolist()
     try:

@@ -4,12 +4,13 @@ import numpy as np
 
 from ccdm_runner.arrays import Array
 
-# NumPy rounds an array of powers differently from one power, and a difference of large numbers magnifies that.
+# Tolerances relative to each element, and to the largest. NumPy may round a power of an array differently from that of
+# a scalar, and a difference of large numbers magnifies the discrepancy.
 TOLERANCE, ROUNDING = 1e-8, 1e-13
 
 
 def are_equal(first: Array, second: Array) -> bool:
-    """But for rounding. NaN is equal to NaN."""
+    """True if the arrays are equal up to rounding. NaN counts as equal to NaN."""
     if first.shape != second.shape:
         return False
     if (first == second).all():
@@ -21,12 +22,12 @@ def are_equal(first: Array, second: Array) -> bool:
 
 
 def log_likelihoods_agree(first: Array, second: Array, tolerance: float = 1e-5) -> Array:
-    """Element by element. The default tolerance is far within what could matter to a posterior."""
+    """Compare element by element. The tolerance grows with the values' size, and by default is negligible."""
     with np.errstate(invalid="ignore"):
         allowed = tolerance * (1 + 0.01 * np.minimum(np.abs(first), np.abs(second)))
         return (first == second) | (np.abs(first - second) <= allowed)
 
 
 def spaced_indices(count: int, most: int) -> Array:
-    """At most so many of the indices below `count`, evenly spread from the first to the last."""
+    """At most `most` indices below `count`, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int))

@@ -1,19 +1,20 @@
-"""Statistical tests of whether real draws of a model bear out what was inferred about it.
+"""Statistical tests of whether real draws of a model agree with what was inferred about it.
 
-Both rest on Neyman's smooth test. Draws are mapped to levels that should be uniform and independent, and sums of
-Legendre polynomials of those levels should then be near 0. The polynomials are bounded, so the sums have Gaussian
-tails.
+`are_independent_normal` and `have_same_distribution` both use Neyman's smooth test. Draws are mapped to levels in (0,
+1) that should be uniform and independent, and sums of Legendre polynomials of those levels should then be near 0. The
+polynomials are bounded, so the sums have Gaussian tails.
 """
 
 import numpy as np
 
 from ccdm_runner.arrays import Array
 
-# A sum beyond this many standard errors rejects. Right draws get there in one of 10¹¹ tests, and a fit makes some 10⁵.
+# A sum beyond this many standard errors rejects. It is so high because a fit makes some 10⁵ tests: correct draws fail
+# one test in 10¹¹.
 CRITICAL = 6.8
 # Each pair of columns is tested for dependence, up to so many columns.
 MOST_PAIRED = 200
-# A single draw this many deviations out rejects too.
+# A single draw this many standard deviations from the mean also rejects.
 OUTLYING = 7.5
 
 
@@ -41,12 +42,12 @@ def _are_uniform(levels: Array) -> bool:
     """Kolmogorov's test of each column of (draws, p). It sees a narrow gap or spike, which polynomials smooth over."""
     counts = np.maximum((~np.isnan(levels)).sum(axis=0), 1)
     distances = np.abs(np.sort(levels, axis=0) - (np.arange(len(levels))[:, None] + 0.5) / counts)
-    # By the Dvoretzky-Kiefer-Wolfowitz inequality, this bound is passed about as rarely as `CRITICAL` is.
+    # By the Dvoretzky-Kiefer-Wolfowitz inequality, uniform levels exceed this bound about as rarely as `CRITICAL`.
     return not (distances > CRITICAL / (2 * np.sqrt(counts))).any()
 
 
 def _columns_are_independent(polynomials: Array, is_present: Array) -> bool:
-    """In sign and in size: the first two polynomials (2, rows, draws, p) of two columns must be uncorrelated."""
+    """True if the first two polynomials (2, rows, draws, p), for sign and size, are uncorrelated between columns."""
     p = min(is_present.shape[-1], MOST_PAIRED)
     features = np.hstack([one[..., :p].reshape(-1, p) for one in polynomials])
     counts = np.tile(is_present[..., :p].reshape(-1, p), 2).astype(float)
@@ -60,7 +61,7 @@ def have_same_distribution(first: Array, second: Array) -> bool:
     from scipy.stats import rankdata
 
     draws = first.shape[2]
-    # Single precision hides the rounding by which two ways to the same number differ.
+    # Use single precision, so that values that differ only by rounding get the same rank.
     both = np.concatenate([first, second], axis=2).astype(np.float32)
     if not np.isfinite(both).all():
         both = np.where(np.isfinite(both).all(axis=2, keepdims=True), both, 0)
@@ -73,7 +74,7 @@ def have_same_distribution(first: Array, second: Array) -> bool:
         return False
     polynomials = _legendre((rankdata(both, axis=2) - 0.5) / (2 * draws))[:2]
     polynomials -= polynomials.mean(axis=3, keepdims=True)
-    # The variance of a sum over half of the draws, if any half is as likely as any other.
+    # Each sum over the first sample, and its variance under random permutation of the pooled draws.
     sums, variances = polynomials[..., :draws, :].sum(axis=3), polynomials.var(axis=3, ddof=1) * draws / 2
     return not any(
         (sums.sum(axis=axes) ** 2 > CRITICAL**2 * variances.sum(axis=axes) + 1e-9).any() for axes in (1, 2, (1, 2))

@@ -1,8 +1,12 @@
-"""Finds the linear form of a model's function, and tests that the function has it.
+"""Finds the coefficients of a model's function, assuming that it is linear in its states and normal draws.
 
-The function is called at chosen states, and with chosen numbers in place of its normal draws: at the mean of the
-state's Gaussian, far out along each axis of that Gaussian and of the noise, and at further points. The first calls give
-the coefficients, and the further ones show whether those tell all. So the test is made where the states really are.
+The state is given as a Gaussian, and chosen numbers replace the function's normal draws. The function is evaluated:
+
+1. At the mean, which gives the mean of the result.
+2. Far out along each axis of the state's Gaussian and of the noise, which gives the coefficients.
+3. At a few test points, where the result must match the linear prediction.
+
+So linearity is tested over the range in which the states really lie.
 """
 
 import functools
@@ -17,10 +21,10 @@ from ccdm_runner.model.binding import moves_one_member
 from ccdm_runner.model.definition import Model, restarts
 from ccdm_runner.propagation.member_generators import ScriptedNormals
 
-#: In deviations. One state in 3 million lies further out on a given side.
+#: How far out the function is evaluated, in standard deviations. One state in 3 million lies beyond, on each side.
 REACH = 5.0
 TEST_POINTS = 4
-# The points of this many calls differ, and then they repeat.
+# Successive calls cycle through this many sets of points, which tests more directions and still allows caching.
 DESIGNS = 8
 #: Beyond this many states, components or draws for a member, the points would outnumber a particle filter's.
 MOST_AXES = 200
@@ -43,7 +47,7 @@ class LinearImage(NamedTuple):
     result: Gaussians
     #: (m,): the sets for which the function passed the test.
     is_linear: Array
-    #: (m, points, width): what it gave at each point.
+    #: (m, points, width): the function's result at each point.
     results: Array
 
 
@@ -62,7 +66,10 @@ class Lineariser:
         self._rng = ScriptedNormals(np.empty((0, 0)), seed)
 
     def image(self, function: Callable[[Array, Generator], Array], state: Gaussians) -> LinearImage:
-        """`function` takes members (m, n, d) and a generator to its results (m, n, width)."""
+        """The distribution of the function's result, for members drawn from `state`, and whether it is linear.
+
+        `function` takes members (m, n, d) and a generator, and returns (m, n, width).
+        """
         axes, rng, unused = state.root.shape[1], self._rng, use_of(self._rng)
         self._calls += 1
         while True:
@@ -77,19 +84,20 @@ class Lineariser:
         root, tested = changes[:, :-TEST_POINTS] / steps[:, None], changes[:, -TEST_POINTS:]
         allowed = LINEAR * np.sqrt(np.einsum("mad,mad->md", root, root)) + ROUNDING * len(design) * np.abs(mean)
         is_linear = (np.abs(design[-TEST_POINTS:] @ root - tested) <= allowed[:, None]).all(axis=(1, 2))
-        # Only draws that could not be scripted move the generator on.
+        # If the generator has advanced, the function made a draw that could not be scripted, so is not known to be
+        # normal.
         is_linear &= use_of(rng) == unused and rng.most_used <= MOST_AXES
         result = Gaussians(np.where(is_linear[:, None], mean, 0), np.where(is_linear[:, None, None], root, 0))
         return LinearImage(result, is_linear, results)
 
     def test_points(self, axes: int) -> Array:
-        """(points, axes), in deviations: where the last call was tested."""
+        """The points (points, axes) at which the last call was tested, in standard deviations."""
         return _design(axes, self._calls % DESIGNS)[0][-TEST_POINTS:]
 
 
 @functools.lru_cache(maxsize=256)
 def _design(axes: int, number: int) -> tuple[Array, Array]:
-    """The points (1 + axes + TEST_POINTS, axes) in deviations, and the step (axes,) along each axis."""
+    """The points (1 + axes + TEST_POINTS, axes) in standard deviations, and the step (axes,) along each axis."""
     rng = np.random.default_rng(number)
     steps, far = REACH * rng.choice([-1.0, 1.0], (2, axes))
     return np.vstack([np.zeros(axes), np.diag(steps), far, -far, rng.standard_normal((TEST_POINTS - 2, axes))]), steps

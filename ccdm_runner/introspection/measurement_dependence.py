@@ -12,12 +12,13 @@ from ccdm_runner.model.definition import Model, declared_measurement
 from ccdm_runner.model.domain import Domain
 from ccdm_runner.model.measurement import is_default
 
-# The search for the measured states calls the measurement at this many rows, at most so many times over.
+# Limits on the cost of finding the measured states: the rows compared, and the groups of states tried. A search that is
+# cut short only keeps more states than it needs to.
 SEARCHED_ROWS, MOST_TRIES = 12, 24
 
 
 def depends_on_time(model: Model, states: Array, times: Array) -> bool:
-    """Whether the states (rows, d) would be measured otherwise at the first of their times than at their own.
+    """True if measuring all the states (rows, d) at the first time differs from measuring each at its own time.
 
     Inputs count as a dependence on time. Declared noise does not count, since its arguments are known for each row.
     """
@@ -42,7 +43,10 @@ def mixes_rows(model: Model, states: Array, time: float) -> bool:
 
 
 def states_that_are_read(model: Model, states: Array, times: Array) -> tuple[int, ...] | None:
-    """Of a path (rows, d). Ever smaller groups of states are set to 0, as long as the measurement stays the same."""
+    """The indices of the states that the measurement may depend on along a path (rows, d). None if it fails.
+
+    By bisection: a group of states is dropped if setting it to 0 leaves the measurement unchanged, and else is halved.
+    """
     rows, d = spaced_indices(len(states), SEARCHED_ROWS), states.shape[1]
     domain = Domain.of(model, d)
 
@@ -72,7 +76,7 @@ def states_that_are_read(model: Model, states: Array, times: Array) -> tuple[int
 
 
 def _measuring(model: Model) -> Callable[[Array, float], Array]:
-    """A function that gives what the user's code says of members (n, d) at a time, with fixed random numbers."""
+    """A function that measures members (n, d) at a time. Each such function starts from the same random seed."""
     rng = generator(0, Stream.TRIAL)
 
     def measure(members: Array, time: float) -> Array:

@@ -1,8 +1,9 @@
-"""Sees whether a function treats all members alike and apart, by following its arrays through NumPy.
+"""Detects whether a function mixes the values of different members, by tracing its arrays through NumPy.
 
-`if x[0, 0] > limit` or `if (x < 0).any()` is right for copies of one member, and wrong for members with different
-parameters, but perhaps only in a few rows of a few runs. So it is found by its form and not by its effect: some
-operation takes an array with an axis of members to a result without one. A loop over the members does so too.
+`if x[0, 0] > limit` or `if (x < 0).any()` is right for copies of one member, but wrong for members with different
+parameters. The error may show in only a few rows of a few runs, so comparing results could miss it. Instead, an array
+subclass reports any operation that takes an array with an axis of members to a result without one. A loop over the
+members counts as such an operation.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,11 @@ from ccdm_runner.arrays import Array, Generator
 
 
 class _Mixed(BaseException):
-    """It is no `Exception`, so that a model does not catch it."""
+    """Members were mixed. This is a `BaseException`, so that a model's `except Exception` does not catch it."""
 
 
 class _Unfollowed(Generator):
-    """NumPy's own checks of a law's arguments look at all members, and are none of the model's doing."""
+    """A generator that strips the tracing from its arguments, since NumPy's own checks of them span all members."""
 
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)
@@ -32,7 +33,10 @@ class _Unfollowed(Generator):
 
 
 def mixes_members(members: int, call: Callable[[Callable[[Array], Array], Generator], object]) -> bool:
-    """`call` gets a function that marks its arrays, and an `rng`. No other axis may be a multiple of `members`."""
+    """True if `call` mixes members. It is given a function that marks an array for tracing, and a generator.
+
+    The axis of members is recognised by its length, so no other axis may have a multiple of `members` as its length.
+    """
 
     def has_members(value: Any) -> bool:
         return isinstance(value, np.ndarray) and any(length % members == 0 for length in value.shape)
@@ -49,7 +53,7 @@ def mixes_members(members: int, call: Callable[[Callable[[Array], Array], Genera
 
     class Followed(np.ndarray):
         def __getitem__(self, key: Any) -> Any:
-            # A mask picks members by their own values.
+            # A boolean mask selects members by their own values, which does not mix them.
             is_mask = any(np.asarray(part).dtype == bool for part in (key if isinstance(key, tuple) else [key]))
             return followed([] if is_mask else [self], super().__getitem__(key))
 

@@ -16,7 +16,10 @@ from ccdm_runner.noise.row_distribution import Distribution, quantile_residuals
 def distribution_at(
     model: Model, form: NoiseForm, members: Array, values: Array, time: float, inverts: bool = True
 ) -> Distribution:
-    """Of one set of members (n, d), at values (p,) or (n, p). With `inverts`, what is not linear is inverted."""
+    """The inferred distribution of an observation, for members (n, d), valid at the values (p,) or (n, p).
+
+    With `inverts`, columns that are not linear in their normal draw get their density by numerical inversion.
+    """
     scripted = plain_scripted_call(model, form, members, time)
     recognised = recognised_distribution(scripted, form, values, 1, len(members))
     is_read = recognised.is_known | np.isnan(values)
@@ -32,10 +35,11 @@ def draws_bear_out(
     is_time_invariant: bool = False,
     inverts: bool = True,
 ) -> bool:
-    """Whether plain calls of `observe` draw from the recognised distribution, for members (rows, draws, d).
+    """True if real draws of `observe` follow the recognised distribution, for members (rows, draws, d).
 
-    Each column's residual is that given the columns drawn before it, so all of them should be independent (Rosenblatt's
-    transformation). With `is_time_invariant`, the distribution is read at the first of the times for every row.
+    Each column's quantile residual is conditional on the columns drawn before it, so all should be independent and
+    standard normal (Rosenblatt's transformation). With `is_time_invariant`, the distribution at the first time is used
+    for every row.
     """
     p, moments = len(form.draws), times.tolist()
     try:

@@ -19,17 +19,18 @@ from ccdm_runner.noise.base import LOG_ROOT_TWO_PI
 _FAR = REACH * 4.0 ** np.arange(1, 6)
 GRID = np.concatenate([-_FAR[::-1], np.linspace(-REACH, REACH, 17), _FAR])
 CENTRE, NEAR = len(GRID) // 2, np.abs(GRID) <= REACH
-# Each halves the bracket. So many give a probability to seven digits, and leave a slope enough digits of its own.
+# Each bisection halves the bracket. This many give a probability to seven digits, and leave the bracket wide enough to
+# compute the slope from.
 BISECTIONS = 24
 # A rounded value in a file and the model's own rounding of it may differ by this share.
 SAME_VALUE = 1e-12
-# A function that rises this many times as steeply as on average has a jump, and never gives the values within it.
+# A slope this many times the average counts as a jump. The function never gives the values inside a jump.
 JUMP = 1e4
 
 
 @dataclass(frozen=True)
 class InvertedDistribution:
-    """A `Distribution` that holds only for the values that it was made for. Each array is (m, n, p)."""
+    """A `Distribution` that is valid only at the values that it was computed for. Each array is (m, n, p)."""
 
     _log_densities: Array
     _below: Array
@@ -46,7 +47,7 @@ class InvertedDistribution:
 def with_inversion(
     recognised: RecognisedDistribution, scripted: ScriptedCall, form: NoiseForm, values: Array
 ) -> InvertedDistribution:
-    """The recognised distribution, with inversion in its place for the normal draws that it could not read."""
+    """Fill in by inversion the densities that `recognised` leaves as NaN, for columns that have a normal draw."""
     log_densities, (below, at) = recognised.log_densities(values), recognised.normal_scores(values)
     draws, shape = np.array(form.draws), log_densities.shape
     is_normal = np.take(form.families, draws) == "normal"
@@ -69,11 +70,11 @@ def _inverted(observed: Callable[[Array], Array], values: Array) -> tuple[Array,
 
     on_grid = observed(GRID[:, None, None, None])
     near = on_grid[NEAR]
-    # A function that falls is mirrored, so that all that follows may take it to rise.
+    # Negate a decreasing function, so that the rest can assume an increasing one.
     sign = np.where(np.where(near[-1] != near[0], near[-1] < near[0], on_grid[-1] < on_grid[0]), -1.0, 1.0)
     is_monotone = (np.diff(sign * near, axis=0) >= 0).all(axis=0)
     rising, target = sign * on_grid, sign * values
-    # Far out a function may overflow or turn back, and then keeps the most extreme value that it has had.
+    # Far from 0 the function may overflow or turn back. Keep it monotone by holding its most extreme value so far.
     rising[CENTRE:] = np.fmax.accumulate(rising[CENTRE:])
     rising[CENTRE::-1] = np.fmin.accumulate(rising[CENTRE::-1])
 
@@ -101,7 +102,7 @@ def _inverted(observed: Callable[[Array], Array], values: Array) -> tuple[Array,
 def _bisected(
     function: Callable[[Array], Array], levels: Array, grid_points_below: Array, on_grid: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """For each level, a draw at which the rising function is not above it, one at which it is, and its values there."""
+    """Bracket the draw at which the increasing function crosses each level. Returns both ends and their values."""
     places = grid_points_below.clip(1, len(GRID) - 1)
     under, over = GRID[places - 1], GRID[places]
     under_values, over_values = (np.take_along_axis(on_grid, index, axis=0) for index in (places - 1, places))

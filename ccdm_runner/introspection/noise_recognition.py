@@ -1,13 +1,15 @@
-"""Recognises the noise of a model's `observe`, and gives it as the objects that a user would have declared.
+"""Infers which noise a model's `observe` draws, and returns it as the objects that a user would have declared.
 
 1. `noise_form` finds which distributions `observe` draws from, and which draw each column depends on.
-2. `recognised_distribution` calls `observe` with chosen draws. For a normal or Student's draw, 0 gives the mean and two
-   far ones give the scale. These and a further one show whether the column, or its logarithm, is linear in the draw.
-   A count's draw is given the observed value itself, and the generator notes the arguments that it was asked for. So a
-   count that is drawn from an earlier one gets its distribution given that one, and the product is the row's density.
+2. `recognised_distribution` calls `observe` with scripted draws: chosen numbers in place of random ones.
 
-Every reading tests itself, and gives a NaN density where the noise is not of its form. Real draws must still confirm
-the result, as `draw_tests.py` does.
+For a normal or Student t draw, the number 0 gives the mean, and two distant numbers give the scale. A fourth tests
+whether the column, or its logarithm, is linear in the draw. A count is scripted as the observed value itself, and the
+generator records the arguments of its distribution. So a count that depends on an earlier one gets its conditional
+distribution, and the product over the columns is the row's density.
+
+The density is NaN wherever the noise fails these tests. Real draws must still confirm the result, by `draw_tests.py`.
+In array shapes, m counts the sets of parameters, n the members, p the columns and r the draws of a member.
 """
 
 import functools
@@ -32,20 +34,20 @@ from ccdm_runner.noise.base import Noise
 from ccdm_runner.noise.binomial import Binomial
 from ccdm_runner.noise.row_distribution import ColumnNoise, RowDistribution
 
-# The far draws, in deviations. They show a sensor's limit wherever it matters.
+# The size of the distant draws, in standard deviations. It is enough to reach any limit of a sensor that matters.
 REACH = 8.0
-#: A function counts as linear if it departs by less than this many deviations, or by this share of its size.
+#: A function counts as linear if its error is within this many standard deviations plus this share of its value.
 LINEAR, ROUNDING = 1e-5, 1e-13
-# A count that is handed on unchanged at this size has no cap.
+# If `observe` returns a count of this size unchanged, it is taken not to cap its counts.
 LARGE_COUNT = 1e6
 
 
 @dataclass(frozen=True)
 class RecognisedDistribution:
-    """A `Distribution` that holds for the values that it was read at, and for members (m, n)."""
+    """The inferred `Distribution` for members (m, n). It is valid only at the values that it was inferred for."""
 
     distribution: RowDistribution
-    #: (m, n, p): where the reading passed its tests.
+    #: (m, n, p): where the noise passed the tests of its form.
     is_known: Array
 
     def log_densities(self, values: Array) -> Array:
@@ -57,7 +59,7 @@ class RecognisedDistribution:
 
 
 def noise_form(model: Model, state: Array, time: float, p: int) -> NoiseForm | None:
-    """From calls at one state (d,). None unless each column depends on one draw of its own."""
+    """The structure of the noise, from calls at one state (d,). None unless each column has one draw of its own."""
     if model.observed_periods is not None:
         return None
     try:
@@ -77,7 +79,7 @@ def noise_form(model: Model, state: Array, time: float, p: int) -> NoiseForm | N
 
 
 def plain_scripted_call(model: Model, form: NoiseForm, members: Array, time: float) -> ScriptedCall:
-    """For one set of members (n, d), of a model that has its parameters."""
+    """A function that calls `observe` on the members (n, d) with chosen draws. The model's parameters must be bound."""
     observe = ScriptedObserve(form, np.ones(len(form.draws), dtype=bool))(model.observe)
     return scripted_call(lambda rows: call("observe", observe, rows[0], time), members[None])
 
@@ -86,7 +88,7 @@ def plain_scripted_call(model: Model, form: NoiseForm, members: Array, time: flo
 def recognised_distribution(
     scripted: ScriptedCall, form: NoiseForm, values: Array, m: int, n: int
 ) -> RecognisedDistribution:
-    """For m sets of n members, at one row of values (p,) or at a row for each member (n, p) or (m, n, p)."""
+    """Infer the distribution at one row of values (p,), or at a row for each member (n, p) or (m, n, p)."""
     draws = _probing_draws(form, values, m, n)
     found, p = scripted(draws), len(form.draws)
     observed, arguments = found[..., :p], found[..., p:-1].reshape(*found.shape[:3], -1, 2)
@@ -99,20 +101,21 @@ def recognised_distribution(
             is_known[..., columns] = is_handed_on & noise.can_give(values[..., columns])
         else:
             noise, mean[..., columns], is_known[..., columns] = _continuous_noise(group, observed, own_arguments, form)
-        # The first copies differ only in continuous draws and in missing counts, on which no argument may depend.
+        # These copies differ only in continuous draws and missing counts. No distribution's arguments may depend on
+        # those.
         first_arguments = own_arguments[: _copies_at_the_values(form)]
         is_known[..., columns] &= (
             (first_arguments == first_arguments[0]).all(axis=(0, -1)) if group.has_arguments else True
         )
         parts.append(ColumnNoise(columns, noise))
-    # A mean that is not finite is no fault of the reading. It makes every value impossible.
+    # A mean that is not finite makes every value impossible, so the density is known there: it is zero.
     is_known |= ~np.isfinite(mean)
     return RecognisedDistribution(RowDistribution(mean, parts), is_known & (found[..., -1:] == 1).all(axis=0))
 
 
 @dataclass(frozen=True)
 class _ColumnGroup:
-    """The columns that have one kind of noise, their draws, and those draws' places among the noted arguments."""
+    """The columns with one kind of noise, the indices of their draws, and the indices of the recorded arguments."""
 
     family: str
     in_logs: bool
@@ -167,7 +170,7 @@ def _count_noise(family: str, first: Array, second: Array) -> tuple[Noise, Array
 
 
 def _linear_fit(observed: Array, errors: Array) -> tuple[Array, Array, Array]:
-    """The mean and the scale of what four `_standardised_draws` gave, and where that is linear in them."""
+    """The mean and scale implied by the results of the four `_standardised_draws`, and where those are linear."""
     mean, high, low, other = observed
     slope = (high - low) / (2 * errors[1])
     scale = np.abs(slope)
@@ -177,8 +180,10 @@ def _linear_fit(observed: Array, errors: Array) -> tuple[Array, Array, Array]:
 
 @functools.lru_cache(maxsize=16)
 def _standardised_draws(r: int) -> Array:
-    """(4, r): zeros, a far draw, its opposite, and an ordinary one. They differ between the r draws, so that a column
-    which depends on two of them is not linear in its own."""
+    """Four scripts (4, r): zeros, distant draws, their negatives, and ordinary draws.
+
+    They differ between the r draws, so that a column that depends on two draws fails the test of linearity.
+    """
     rng = np.random.default_rng(0)
     far = REACH * rng.choice([-1.0, 1.0], r)
     return np.array([np.zeros(r), far, -far, rng.uniform(0.5, 2.5, r) * rng.choice([-1, 1], r)])
@@ -190,7 +195,10 @@ def _copies_at_the_values(form: NoiseForm) -> int:
 
 
 def _probing_draws(form: NoiseForm, values: Array, m: int, n: int) -> Array:
-    """(copies, m, n, r). Counts get their observed values, and then others that show whether they are handed on."""
+    """The scripts (copies, m, n, r) for calling `observe` on several copies of each member.
+
+    Counts get their observed values, and then three others that test whether `observe` returns them unchanged.
+    """
     r, at_values = len(form.families), _copies_at_the_values(form)
     counts = [group for group in _column_groups(form) if group.family in COUNT_FAMILIES]
     if not counts:
@@ -210,7 +218,7 @@ def _probing_draws(form: NoiseForm, values: Array, m: int, n: int) -> Array:
 def _observed_with(
     model: Model, state: Array, time: float, p: int, script: Array
 ) -> tuple[Array, ScriptedDraws | None]:
-    """What copies of a state give with these draws, and the generator, unless a draw could not be scripted."""
+    """Call `observe` on copies of a state with these draws. Also returns the generator, or None if it really drew."""
     rng = ScriptedDraws(script, np.random.PCG64(0))
     unused = use_of(rng)
     observed = draw_observations(model, np.tile(state, (len(script), 1)), time, p, rng)
@@ -218,8 +226,8 @@ def _observed_with(
 
 
 def _families(model: Model, state: Array, time: float, p: int) -> tuple[str, ...]:
-    """Empty if `observe` draws nothing, or something that cannot be scripted."""
-    # With a number of members that no other axis has, a draw that all members share is not taken for one of each.
+    """The distribution of each draw of a member. Empty if there is none, or if a draw cannot be scripted."""
+    # Use a number of members that no other axis has, so that a shared draw is not mistaken for one per member.
     members = next(count for count in (5, 7, 11) if count not in (p, len(state)))
     rng = _observed_with(model, state, time, p, np.empty((members, 0)))[1]
     return tuple(rng.families) if rng else ()
@@ -228,9 +236,13 @@ def _families(model: Model, state: Array, time: float, p: int) -> tuple[str, ...
 def _draw_of_each_column(
     model: Model, state: Array, time: float, p: int, families: tuple[str, ...]
 ) -> tuple[int, ...] | None:
-    """By binary coding: for each bit of a draw's index, the draws that have it are changed, and then the others."""
+    """The index of the draw that each column depends on, or None unless each has exactly one of its own.
+
+    The index is read bit by bit: change all the draws whose index has that bit, then all the others, and see which
+    change affects the column.
+    """
     r, is_count = len(families), np.isin(families, COUNT_FAMILIES)
-    # A draw that is not observed may be an argument of one that is.
+    # Unless all draws are normal, each must be a column: an unobserved draw might be the argument of another.
     if r != p and set(families) != {"normal"}:
         return None
     bits = np.arange(max((r - 1).bit_length(), 1))
@@ -241,7 +253,7 @@ def _draw_of_each_column(
     observed, rng = _observed_with(model, state, time, p, np.vstack([usual, *changed]))
     if rng is None or tuple(rng.families) != families:
         return None
-    # A column that is NaN throughout lacks an input at this time, and is taken to have the draw of its own index.
+    # A column that is always NaN here presumably lacks an input at this time. Assume that column i uses draw i.
     is_unknown = np.isnan(observed).all(axis=0) & (r == p)
     by_ones, by_zeros = (observed[1:] != observed[0]).reshape(2, 2, len(bits), p).any(axis=0)
     draws = np.where(is_unknown, np.arange(p), (by_ones << bits[:, None]).sum(axis=0))

@@ -26,9 +26,10 @@ OWN_CLOCK = (
 
 
 def require_no_own_clock(step: Callable[..., Any], member: Array, t0: float, t1: float, is_suspect: bool) -> None:
-    """Tries the intervals after this one, on a state (d,). It goes on only while something hints at a clock.
+    """Raise `InputError` if `step` shows that pattern in the intervals after (t0, t1), from the state `member` (d,).
 
-    `is_suspect` says that this interval has shown the pattern already, which a mere set-up at the first call does too.
+    The search stops as soon as nothing hints at a clock. `is_suspect` says that (t0, t1) has shown the pattern already.
+    That alone proves nothing, since a `step` that sets itself up in its first call shows it too.
     """
 
     def result(interval: int) -> Array:
@@ -49,5 +50,5 @@ def require_no_own_clock(step: Callable[..., Any], member: Array, t0: float, t1:
                 if differ(second, result(interval), member):
                     return
                 raise InputError(OWN_CLOCK)
-            if after.changed() and not is_suspect:  # it changes at every call, which the audit looks into
+            if after.changed() and not is_suspect:  # `step` changes at every call, which `audit.py` examines
                 return

@@ -1,4 +1,4 @@
-"""Parameters that note which of them a model reads."""
+"""Records which parameters a model reads. A change in one that only the measurement reads needs no new simulation."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from ccdm_runner.model.definition import Model
 
 
 class ParameterReads:
-    """As a stack's `wrap_parameters`, it notes which parameters the simulator reads, and which the measurement."""
+    """Pass this as a `Stack`'s `wrap_parameters` to record the reads of the simulator and of the measurement."""
 
     def __init__(self) -> None:
         self._by_simulator, self.by_measurement = set[str](), set[str]()
@@ -18,14 +18,14 @@ class ParameterReads:
         return ReadRecordingDict(values, self.by_measurement if function in MEASURING else self._by_simulator)
 
     def by_simulator(self, model: Model, names: Collection[str]) -> set[str]:
-        """Of these names. An adapter is handed all the parameters, and knows which of them reach its simulator."""
+        """Those of the names that the simulator reads. An adapter receives all parameters, so it is asked instead."""
         if adapter := adapter_of(model):
             return set(names) - set(adapter.unused("parameters", list(names)))
         return self._by_simulator.intersection(names)
 
 
 class ReadRecordingDict(dict[str, Any]):
-    """Adds to `read` each name whose value is asked for. Whatever hands out all the values reads them all."""
+    """A dict that adds each key that is looked up to `read`. Methods that expose all values count as reading all."""
 
     def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
         super().__init__(values)
@@ -36,7 +36,7 @@ class ReadRecordingDict(dict[str, Any]):
         return super().__getitem__(name)
 
     def __iter__(self) -> Iterator[str]:
-        # With this, `dict(self)` and `**self` go through `__getitem__`.
+        # Overriding this disables dict's fast path, so that `dict(self)` and `**self` go through `__getitem__`.
         return super().__iter__()
 
     def get(self, name: str, default: Any = None) -> Any:

@@ -1,6 +1,7 @@
-"""Examines a model along one of its paths, and says which shortcuts a fit may take.
+"""Examines a model along one simulated path, to infer the `ModelTraits` that let a fit take shortcuts.
 
-The path comes from plain calls. Everything else here calls the model's functions at states of that path.
+The caller simulates the path with ordinary calls. The tests here call the model's functions at states of that path, so
+that they see realistic values.
 """
 
 import contextlib
@@ -26,7 +27,8 @@ from ccdm_runner.model.definition import Model, restarts, start_time
 from ccdm_runner.model.measurement import is_default
 from ccdm_runner.propagation.stack import ARRAY_SHAPES, FunctionCall, Stack
 
-# The noise is read at this many rows of a path, and arrays of parameters are tried at this many, with so many members.
+# Limits on a probe's cost: the rows at which the noise is inferred, and the rows and members with which arrays of
+# parameters are tried.
 READ_ROWS, ARRAY_ROWS, ARRAY_MEMBERS = 12, 3, 4
 # With fewer rows than this, one call for all of them saves nothing.
 FEWEST_ROWS_AT_ONCE = 3
@@ -34,7 +36,7 @@ FEWEST_ROWS_AT_ONCE = 3
 
 @dataclass(frozen=True)
 class Probe:
-    #: With the parameters that gave the path.
+    #: The model, bound to the parameters that gave the path.
     model: Model
     #: (K,), (K, d) and (K, p): the data's times, the path there, and the data.
     times: Array
@@ -47,9 +49,9 @@ class Probe:
         return np.flatnonzero(~np.isnan(self.values).all(axis=1))
 
     def traits(self, trial_sets: Stack, allowed: Collection[Shortcut], is_long: bool, seed: int) -> ModelTraits:
-        """All but the process noise, the linearity and the parameters that are read, which take further runs.
+        """Infer the traits, except the process noise, the linearity and the parameters read, which need more runs.
 
-        `trial_sets` are a few other sets of parameters. `is_long` says that a fit cannot keep its paths whole.
+        `trial_sets` are a few other sets of parameters. `is_long` says that whole paths are too large to store.
         """
         found = ModelTraits(can_interleave=True)
         if restarts(self.model):
@@ -76,7 +78,7 @@ class Probe:
         return not depends_on_time(self.model, states, times) and not mixes_rows(self.model, states, float(times[0]))
 
     def _require_step_of_several(self) -> None:
-        """One member cannot show that `step` returns its members transposed, which every other use would refuse."""
+        """Raise an error if `step` returns its members transposed, which a path of one member cannot reveal."""
         if len(self.times) > 1 and not moves_one_member(self.model.step):
             members = np.tile(self.path[0], (3 if self.path.shape[1] == 2 else 2, 1))
             with contextlib.suppress(ModelError):
@@ -84,9 +86,10 @@ class Probe:
                 as_rows("step", moved, *members.shape)
 
     def _array_shapes(self, trial_sets: Stack, seed: int) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """For each function, the shapes of parameter arrays that it handled correctly in every trial call."""
         shapes: dict[str, tuple[str, ...]] = {}
         for request, members in self._trial_calls(trial_sets.count, seed):
-            # A function without parameters has no arrays to be given, so one shape stands for both.
+            # For a function that takes no parameters the shapes are equivalent, so try only one.
             takes_parameters = request.name in trial_sets.taking_parameters
             candidates = shapes.get(request.name, ARRAY_SHAPES if takes_parameters else ARRAY_SHAPES[:1])
             if candidates and (accepted := accepted_shapes(trial_sets, request, members, candidates)) is not None:
@@ -116,7 +119,7 @@ class Probe:
                 yield FunctionCall("noise_covariance", (time,), 1), np.empty((sets, 1, 0))
 
     def _with_noise(self, traits: ModelTraits, may_recognise: bool) -> ModelTraits:
-        """The traits with what the user's `observe` and `log_likelihood` show."""
+        """The traits, plus the noise recognised in `observe` and whether `log_likelihood` is its normalised density."""
         rows = self.rows[spaced_indices(len(self.rows), READ_ROWS)].tolist()
         form, log_densities, is_linear = self._recognised_noise(rows) if may_recognise else (None, None, False)
         is_gaussian = form is not None and is_linear and set(form.families) == {"normal"}
@@ -127,12 +130,15 @@ class Probe:
             stated = np.array([self._stated(k, self.values[k]) for k in rows])
             if log_densities is not None and log_likelihoods_agree(stated, log_densities).all():
                 return dataclasses.replace(traits, likelihood_is_recognised=True)
-        # What is left out may be 0 in the first rows, as log(y!) is for small counts.
+        # Test rows 1, 2, 4, 8, ..., since an omitted term may be 0 in the first rows, as log(y!) is for small counts.
         tested = self.rows[2 ** np.arange(len(self.rows).bit_length()) - 1].tolist()
         return dataclasses.replace(traits, constant_tests=(len(tested), sum(map(self._lacks_constant, tested))))
 
     def _recognised_noise(self, rows: list[int]) -> tuple[NoiseForm | None, Array | None, bool]:
-        """The form that reads all these rows, their log densities, and whether they needed no inversion."""
+        """The form of the noise, the rows' log densities, and whether the noise was linear, so needed no inversion.
+
+        The first two are None unless one form gives a density in all these rows.
+        """
         p = self.values.shape[1]
         forms = (noise_form(self.model, self.path[k], float(self.times[k]), p) for k in rows)
         if (form := next(filter(None, forms), None)) is None:
@@ -163,6 +169,7 @@ class Probe:
         return np.nan if is_unusable else float(result[0])
 
     def _lacks_constant(self, k: int) -> bool:
+        """True if `log_likelihood` differs from the density of draws of `observe` at row k, as by a constant."""
         is_present, p = ~np.isnan(self.values[k]), self.values.shape[1]
 
         def draw() -> Array:

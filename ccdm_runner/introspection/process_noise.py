@@ -1,4 +1,4 @@
-"""Finds out what a simulator's random numbers do to its members."""
+"""Classifies a simulator's process noise, by simulating several members and seeing whether they differ."""
 
 import contextlib
 from collections.abc import Iterator
@@ -21,10 +21,10 @@ SOLVER_TOLERANCE = 1e-9
 
 
 def process_noise_of(model: Model, times: Array, n: int, seed: int) -> ProcessNoise:
-    """Of a simulator that may have noise, from up to n members. The model has its parameters and its times.
+    """The kind of process noise, judged from up to n members. The model's parameters and times must be bound.
 
-    Members that all agree are simulated again with extreme draws, since rare events would not show among so few.
-    A failure counts as ordinary noise, which allows no shortcut.
+    If all members agree, they are simulated again with heavy-tailed draws, since rare events would not occur among so
+    few. A failure counts as ordinary noise, which is the safe answer because it allows no shortcut.
     """
     rng = generator(seed, Stream.TRIAL)
     try:
@@ -49,7 +49,7 @@ def _members_part(model: Model, times: Array, n: int, rng: Generator) -> bool:
     for count, group in enumerate(groups):
         if not np.allclose(group, group[:1], rtol=SOLVER_TOLERANCE, atol=0):
             return True
-        # A program that is only given a seed would be run n more times for nothing.
+        # Stop if the simulator only takes a seed from `rng`: heavy tails cannot reach it, so more runs are wasted.
         if count and isinstance(rng, HeavyTailed) and not rng.was_used:
             break
     return False

@@ -15,15 +15,15 @@ COUNT_FAMILIES = ("poisson", "binomial", "negative_binomial")
 
 
 class ScriptedDraws(ForMembers):
-    """Gives member i the row i of `script` (n, r) as its draws, one after another. Beyond the script they are 1.
+    """A generator that returns row i of `script` (n, r) as the successive draws of member i. Further draws are 1.
 
-    A normal or Student's draw takes its number as the standardised error, and a count takes it as the count.
+    For a normal or Student t draw the number is the standardised error. For a count it is the count itself.
     """
 
     def __init__(self, script: Array, bits: np.random.BitGenerator) -> None:
         super().__init__(bits)
         self._script = script
-        #: The family of each number that a member has been given.
+        #: The name of the distribution of each of a member's draws so far.
         self.families: list[str] = []
         #: For each of those that is not normal, its distribution's arguments (n, numbers, 2). Unused ones are 0.
         self.arguments: list[Array] = []
@@ -40,7 +40,7 @@ class ScriptedDraws(ForMembers):
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         if np.asarray(n).dtype.kind == "f" and np.ndim(n):
-            return super().binomial(n, p, size)  # which refuses them, as it would in a plain call
+            return super().binomial(n, p, size)  # NumPy rejects float arrays, as it would in a real call
         return self._counts("binomial", size, np.trunc(n), p)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
@@ -51,7 +51,7 @@ class ScriptedDraws(ForMembers):
         return getattr(Generator, family)(self, *arguments, size) if chosen is None else chosen.astype(np.int64)
 
     def _scripted(self, family: str, shape: tuple[int, ...], *arguments: Any) -> Array | None:
-        """None for a draw that has no axis of members, and so cannot be scripted."""
+        """The next scripted numbers, in this shape. None if it has no axis of members, and so cannot be scripted."""
         n = len(self._script)
         if not shape or n not in (shape[0], shape[-1]):
             return None
@@ -70,10 +70,10 @@ class ScriptedDraws(ForMembers):
 
 
 class ScriptedObserve:
-    """A decorator that makes `observe` a function without `rng`, of members that carry their draws.
+    """A decorator that turns `observe` into a deterministic function, whose draws are passed in with the states.
 
-    It takes rows that hold d states and then r draws. It returns rows that hold the p observed values, then the two
-    arguments of each draw that is not normal, and last a 1 if the function drew as `form` says, or else a 0.
+    The function takes rows of d states and then r draws. It returns rows of the p observed values, then the two
+    arguments of each draw that is not normal, and last a flag: 1 if `observe` drew as `form` describes, or else 0.
     """
 
     def __init__(self, form: NoiseForm, is_present: Array) -> None:
@@ -89,7 +89,7 @@ class ScriptedObserve:
             values = as_rows("observe", observe(np.ascontiguousarray(rows[:, :d]), time, rng), len(rows), p)
             before, self._unused = self._unused, use_of(rng)
             if self._unused == before and rng.families == self._families:
-                # A column without a value may be NaN, as when it needs an input that its row lacks too.
+                # Zero the columns without data. They may be NaN, for example if they need an input that is missing too.
                 found[:, :p], found[:, -1] = np.where(self._is_present, values, 0), 1
                 if rng.arguments:
                     found[:, p:-1] = np.concatenate(rng.arguments, axis=1).reshape(len(rows), -1)
@@ -103,7 +103,7 @@ ScriptedCall = Callable[[Array], Array]
 
 
 def scripted_call(evaluate: Callable[[Array], Array], members: Array) -> ScriptedCall:
-    """For the members (m, n, d). `evaluate` calls a scripted `observe` on rows (m, rows, d + r)."""
+    """A `ScriptedCall` for the members (m, n, d). `evaluate` calls a scripted `observe` on rows (m, rows, d + r)."""
     m, n, d = members.shape
 
     def with_draws(draws: Array) -> Array:

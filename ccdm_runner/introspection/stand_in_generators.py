@@ -9,7 +9,7 @@ import numpy as np
 from ccdm_runner.arrays import Array, Generator
 from ccdm_runner.propagation.member_generators import shape_of_draw
 
-# The laws that are drawn element by element, each with the number of its arguments before `size`.
+# The distributions that are drawn element by element, each with the number of its arguments before `size`.
 LAWS = {
     **dict.fromkeys(("random", "standard_normal", "standard_exponential", "standard_cauchy"), 0),
     **dict.fromkeys(("poisson", "exponential", "standard_gamma", "standard_t", "chisquare", "geometric", "weibull"), 1),
@@ -20,7 +20,7 @@ LAWS = {
 
 
 class TooManyDraws(BaseException):
-    """It is no `Exception`, so that a model does not catch it."""
+    """`ByPosition` has reached its limit. This is a `BaseException`, so that a model's `except Exception` misses it."""
 
 
 class ByPosition(Generator):
@@ -33,7 +33,7 @@ class ByPosition(Generator):
     def __init__(self, seed: int, most: int) -> None:
         super().__init__(np.random.PCG64(seed))
         self._start, self._draws, self._left = self.bit_generator.state, 0, most
-        #: The arguments of every draw, each spread to the draw's shape. They show a difference that counts may hide.
+        #: The arguments of every draw, broadcast to its shape. They can differ even where two counts come out equal.
         self.arguments: list[Array] = []
 
     def _move_to(self, *position: int) -> None:

@@ -1,4 +1,4 @@
-"""Finds out whether a model's `log_likelihood` is the density of what its `observe` draws, constant and all."""
+"""Tests whether a model's `log_likelihood` is the density of the draws of `observe`, with its normalising constant."""
 
 from collections.abc import Callable
 
@@ -10,11 +10,11 @@ from ccdm_runner.numerics.gaussian_density import gaussian_log_density
 from ccdm_runner.numerics.histogram_density import log_densities
 from ccdm_runner.numerics.normality import fits_lognormal_better, gaussian_law, logs_where
 
-# This many draws at one state give a log density to about 0.05. They hold at most so many numbers.
+# This many draws at one state estimate a log density to about 0.05. The second limit bounds their array elements.
 DENSITY_DRAWS, MOST_NUMBERS = 4800, 2_000_000
 # The simulated observations at which a `log_likelihood` is compared with the density of the draws.
 TEST_OBSERVATIONS = 12
-# For each component. The smallest usual constant is log(2π) / 2 = 0.92.
+# The error allowed in the log density, per column. It is well below the smallest usual constant, log(2π) / 2 = 0.92.
 TOLERANCE = 0.25
 
 
@@ -36,7 +36,7 @@ def lacks_constant(draw: Callable[[], Array], log_likelihood: Callable[[Array], 
 
 
 def log_density_of_draws(draws: Array, points: Array) -> Array:
-    """(m,) at points (m, q), from draws (count, q): by a normal or lognormal law if one fits, and else by counting."""
+    """Estimate the log density (m,) at points (m, q) from draws (count, q): as a normal or lognormal if one fits."""
     in_logarithms = fits_lognormal_better(draws) & (points > 0).all(axis=0)
     varies = (draws[0] != draws[1:TEST_OBSERVATIONS]).any(axis=0).all()
     if varies and (law := gaussian_law(logs_where(in_logarithms, draws))):

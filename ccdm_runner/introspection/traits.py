@@ -5,23 +5,23 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, get_args
 
-#: From least to most. `unused_draws` are random numbers that change nothing. `rare` noise does not show among a few
-#: hundred members. With `start_only`, the members differ only by their start.
+#: In increasing order. `unused_draws` are random numbers that change nothing. `rare` noise does not show among a few
+#: hundred members. With `start_only`, only the initial state is random.
 ProcessNoise = Literal["none", "unused_draws", "rare", "start_only", "ordinary"]
 
 
 class Shortcut(StrEnum):
-    """Each is a guess about the user's code, which a fit drops if plain calls contradict it."""
+    """A guess about the user's code that saves work. A fit drops it if ordinary calls of the model contradict it."""
 
     #: The simulator draws no random numbers, so one member is enough. Every run shows whether that holds.
     NO_PROCESS_NOISE = "no_process_noise"
-    #: It draws some, but they change nothing.
+    #: The simulator draws random numbers, but they do not affect the path.
     UNUSED_DRAWS = "unused_draws"
     #: Several sets of parameters are run side by side, in one call or in calls that alternate.
     STACKING = "stacking"
     #: The model is linear and Gaussian, so Kalman's filter gives its likelihood.
     LINEARITY = "linearity"
-    #: The density of `observe` is read off calls with scripted draws.
+    #: The density of `observe` is inferred from calls with chosen numbers in place of its random draws.
     RECOGNISED_NOISE = "recognised_noise"
     #: The measurement is the same at all times, so one call scores all the rows of a path.
     ROWS_AT_ONCE = "rows_at_once"
@@ -29,7 +29,7 @@ class Shortcut(StrEnum):
     PATH_REUSE = "path_reuse"
 
 
-#: With `shortcuts=false`. This one gives the model only plain arguments, and rests on no guess.
+#: The shortcuts that remain with `shortcuts=false`. They give the model only ordinary arguments.
 PLAIN_SHORTCUTS = frozenset({Shortcut.NO_PROCESS_NOISE})
 
 
@@ -38,18 +38,18 @@ class NoiseForm(NamedTuple):
 
     #: For each draw, the name of the generator's method, such as normal or poisson.
     families: tuple[str, ...]
-    #: For each column, the index of its draw, and whether its logarithm is what is linear in that draw.
+    #: For each column, the index of its draw, and whether the column's logarithm is linear in that draw.
     draws: tuple[int, ...]
     in_logs: tuple[bool, ...]
 
 
 @dataclass(frozen=True)
 class ModelTraits:
-    """The defaults assume nothing, and so allow no shortcut."""
+    """What trial calls have shown about a model. The defaults assume nothing, and so allow no shortcut."""
 
     process_noise: ProcessNoise = "ordinary"
     is_linear: bool = False
-    #: Whether calls for different sets of parameters may alternate, because none leaves anything behind for the next.
+    #: Whether calls for different sets of parameters may alternate, because they share no hidden state.
     can_interleave: bool = False
     #: For each function that was tried with arrays of parameters, the shapes in which it takes them.
     array_shapes: tuple[tuple[str, tuple[str, ...]], ...] = ()

@@ -16,7 +16,7 @@ from ccdm_runner.model.definition import Model, declared_measurement
 
 
 def unused_names(model: Model, members: Array, time: float) -> list[str]:
-    """Warnings. A misspelt name would otherwise leave the simulator's variable as it is, without a word."""
+    """A warning for each unused name. Otherwise a misspelt name would silently leave the simulator's default."""
     if (adapter := adapter_of(model)) is None:
         return []
     found, further = [], unsupplied(model.simulator or model.simulate)[1]
@@ -30,6 +30,7 @@ def unused_names(model: Model, members: Array, time: float) -> list[str]:
 
 
 def _read_in_measuring(model: Model, parameters: Mapping[str, Any], members: Array, time: float) -> set[str]:
+    """The names of the parameters that the measurement reads. If a call fails, all count as read."""
     read: set[str] = set()
     watched, rng = ReadRecordingDict(parameters, read), generator(0, Stream.TRIAL)
     with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):

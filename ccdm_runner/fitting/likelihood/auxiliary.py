@@ -39,8 +39,7 @@ EVEN_SHARE, LARGEST_CLAIM = 0.15, 100
 
 
 def applies(series: FittedSeries) -> bool:
-    """True if the pilot's regressions can be used: the model is small, and its errors are independent and uncensored.
-    """
+    """True if the pilot's regressions apply: the model is small, and its errors are independent and uncensored."""
     rows, d, p = len(series.times), series.d, series.p
     is_plain = not (series.has_correlated_errors or series.is_censored)
     return is_plain and max(d, p) <= MOST_REGRESSORS and rows * d * d <= MOST_NUMBERS

@@ -72,8 +72,7 @@ def path_terms(sets: ParameterSets, paths: Measured) -> Terms:
 
 
 def with_draws(sets: ParameterSets, paths: Measured, terms: Terms) -> Terms:
-    """Fill in, in place, the terms of the sets that need a fallback, by estimating densities from draws of `observe`.
-    """
+    """Estimate from draws of `observe` the terms of the sets that need a fallback. `terms` is changed in place."""
     series = sets.series
     for index in np.flatnonzero(terms.needs_fallback).tolist():
         bootstrap, memory = Bootstrap(REPEATS_PER_COMPONENT * sets.estimator.n, noise_draws(sets)), Memory()

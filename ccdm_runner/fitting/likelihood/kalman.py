@@ -213,8 +213,7 @@ def _compressed(state: Gaussians) -> Gaussians:
 
 
 def _whitened(root: Array, errors: Array) -> tuple[Array, Array]:
-    """Errors (m, n, q) whitened by a triangular root (m, q, q), and their log densities: NaN if the root is singular.
-    """
+    """Errors (m, n, q) whitened by a triangular root (m, q, q), and their log densities: NaN if it is singular."""
     deviations, q = np.abs(np.diagonal(root, axis1=1, axis2=2)), root.shape[1]
     is_regular = (deviations > 1e-10 * np.abs(root).max(axis=1)).all(axis=1)
     root = np.where(is_regular[:, None, None], root, np.eye(q))

@@ -69,8 +69,7 @@ class _Proposal(NamedTuple):
 
 
 def guided(sets: ParameterSets) -> Terms:
-    """Estimate each set's likelihood. The total is spread evenly over the rows, as the proposal suits only their sum.
-    """
+    """Estimate each set's likelihood. It is spread evenly over the rows, as the proposal suits only their sum."""
     m, rng = len(sets), ScriptedNormals(np.empty((1, 0)))
     sets.stack()("initial", np.empty((m, 3, 0)), width=sets.series.d, rng=rng)
     if not 0 < (k := rng.most_used) <= MOST_EFFECTS:
@@ -88,8 +87,7 @@ def guided(sets: ParameterSets) -> Terms:
 
 
 def _adapted(sets: ParameterSets, k: int, n: int, rng: Stratified) -> tuple[_Proposal, Array]:
-    """Adapt each set's proposal in rounds of n draws, until its weights need no clipping. Also returns the cost (m,).
-    """
+    """Adapt each set's proposal in rounds of n draws, until no weight is clipped. Also returns the cost (m,)."""
     m = len(sets)
     means, covariances, spent = np.zeros((m, 1, k)), np.tile(np.eye(k), (m, 1, 1)), np.zeros(m, dtype=int)
     left = np.arange(m)

@@ -110,6 +110,7 @@ def likelihood_regression(
 
 def _by_mode(frames: list[_Frame], runs: EvaluatedPoints, local: Callable[[_Frame, Array], Surrogate]) -> Surrogate:
     """Combine one surrogate for each mode. `local` fits one, given its frame and a mask of the runs nearest to it."""
+
     def nearest(points: Array) -> Array:
         return np.argmin([np.square(frame(points)).sum(axis=1) for frame in frames], axis=0)
 

@@ -105,8 +105,7 @@ class ImportanceSampler:
         return self._best[1]
 
     def run(self, tell: Callable[[str], None], fallback_runs: float) -> None:
-        """Run rounds, with progress reported to `tell`. Give up only if over `fallback_runs` are left for a fallback.
-        """
+        """Run rounds, and report progress to `tell`. Give up only while more than `fallback_runs` are left."""
         with contextlib.suppress(BudgetSpent):
             while not (self.rounds and (self._is_final() or self.has_given_up or self._is_hopeless())):
                 left, size = self._target.runs_left, self._round_size()

@@ -66,8 +66,7 @@ class Linearised:
         return float((self.spectrum[1] / (1 + self.spectrum[1])).sum())
 
     def gradient(self, offsets: Array, residuals: Array) -> Array:
-        """The gradient of the negative log posterior, at offsets (..., K) from the prior mean and residuals (..., R).
-        """
+        """The gradient of the negative log posterior, at offsets (..., K) from the prior mean, given residuals."""
         return offsets + residuals @ self.jacobian.T - self.slope
 
     def solve(self, vectors: Array, damping: Array | float = 0.0, power: float = 1.0) -> Array:
