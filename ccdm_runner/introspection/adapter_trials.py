@@ -1,9 +1,11 @@
-"""Tries an adapter's simulator at the run's first times, with its process noise off, and chooses how to drive it.
+"""Tests a simulator that is wrapped by an adapter, such as an FMU, and chooses how a run should drive it.
 
-1. Variables that differ between members but are no states become states, or else get a warning.
-2. One member is left alone, and its values are written into a twin at every row. If the twin's next values differ,
-   a write loses something, and the adapter's other ways to write are tried in turn.
-3. A member with half the communication step must give the same measurements, to within a share of their noise.
+The trials cover the first times of the run:
+
+1. Find the variables that differ between members but are not states. They become states, or else get a warning.
+2. With process noise off, simulate one member undisturbed, and write its states into an identical twin at every row. If
+   the twin then departs from it, writing loses hidden state, and the adapter's other ways to write are tried.
+3. Halve the communication step. The measurements must stay the same, to within a share of their noise.
 """
 
 import contextlib
@@ -27,11 +29,12 @@ from ccdm_runner.support.lifetime import keeping_shared
 
 # More intervals show slower drifts and rarer events. Each costs two to four simulations of one member.
 MOST_INTERVALS = 20
-# What a write loses shows only later, so a record with fewer intervals is continued, as a forecast would continue it.
+# State that a write loses shows only later, so the times of a shorter record are extended to this many intervals.
 FEWEST_INTERVALS = 8
 # Noise needs a few intervals to reach the variables downstream of it.
 SPREADING_INTERVALS = 3
-# Halving the step removes about half of its error. This share of the measurement noise already biases a long record.
+# Warn if halving the step changes a measurement by this share of its noise. That change is only about half of the
+# step's error, and is enough to bias a long record.
 NOTABLE_SHARE = 0.2
 # The step that is suggested aims at this share, supposing that the error is proportional to the step.
 NEGLIGIBLE_SHARE = 0.02
@@ -46,12 +49,12 @@ class AdapterTrials:
         self._times = times[: MOST_INTERVALS + 1] + later
 
     def chosen_driving(self, may_add_states: bool, writings: tuple[Writing, ...]) -> Driving:
-        """`writings` are the other ways to write that the run could take."""
+        """How to drive the simulator, with any warnings. `writings` are the alternative ways to write its states."""
         uncertain = self._uncertain_variables()
         may_add_states = may_add_states and self._adapter.has_default_states and bool(self._adapter.states)
         added = tuple(name for name, can_be_state in uncertain.items() if can_be_state and may_add_states)
         driving = self._transparent_driving(Driving(added_states=added), writings)
-        # Weighting corrects a member as a whole.
+        # If states are never written, members are weighted and copied whole, which corrects all their variables.
         left = {} if driving.writing is Writing.NEVER else {n: can for n, can in uncertain.items() if n not in added}
         warnings = (*self._about_uncorrected(left), *driving.warnings, *self._about_step(driving))
         return driving._replace(is_tried=True, warnings=warnings)
@@ -59,9 +62,9 @@ class AdapterTrials:
     def _path(
         self, driving: Driving, number: int = 0, intervals: int = MOST_INTERVALS, guide: Array | None = None
     ) -> Array:
-        """What a member reads at the times (K, d), up to its first failure, which is the run's to report.
+        """The states (K, d) of one trial member. The path ends at its first failure, which the real run will report.
 
-        The values of `guide` at each time are written into the member before it goes on.
+        If `guide` (K, d) is given, its row for each time is written into the member before the next step.
         """
         path = []
         with trial_members(self._objects, 1) as (member,), contextlib.suppress(InputError, ModelError):
@@ -72,12 +75,12 @@ class AdapterTrials:
         return np.reshape(path, (len(path), len(self._adapter.labels(driving))))
 
     def _variables(self, driving: Driving, chosen: Array) -> list[str]:
-        """The variables to which the chosen numbers (d,) belong."""
+        """The names of the variables that own the nonzero entries of `chosen` (d,)."""
         labels = self._adapter.labels(driving)
         return list(dict.fromkeys(labels[index][0] for index in np.flatnonzero(chosen)))
 
     def _uncertain_variables(self) -> dict[str, bool]:
-        """Those outside the states in which two members differ, each with whether it could be a state."""
+        """The variables that differ between members but are not states, each with whether it could be made one."""
         adapter = self._adapter
         if not (adapter.is_random and adapter.states and (candidates := adapter.uncorrected())):
             return {}
@@ -104,6 +107,7 @@ class AdapterTrials:
         ]
 
     def _transparent_driving(self, usual: Driving, writings: tuple[Writing, ...]) -> Driving:
+        """The first way to drive the simulator in which writing loses nothing, or else `usual` with a warning."""
         if not self._adapter.states or not (drifting := self._drifting(usual)):
             return usual
         label = self._adapter.label
@@ -131,18 +135,18 @@ class AdapterTrials:
         return usual._replace(warnings=(fault,))
 
     def _in_order(self, writings: tuple[Writing, ...]) -> Iterator[Writing]:
-        # Members that are all alike need no correction, and another interface would only change their numbers.
+        # Identical members need no correction, so prefer not writing: another interface would only alter the results.
         if not self._adapter.is_random and Writing.NEVER in writings:
             yield Writing.NEVER
-        # Noise has to be written.
+        # Process noise that the adapter adds is written into the states, so it rules out never writing.
         yield from (one for one in writings if not (one is Writing.NEVER and self._adapter.has_noise))
 
     def _drifting(self, driving: Driving) -> list[str] | None:
-        """The variables that a write of a member's own values changes later. None if the member fails alone."""
+        """The variables that drift after a member's own states are written back. None if it fails even unwritten."""
         trial = driving._replace(is_trial=True)
         if len(alone := self._path(trial)) < 2:
             return None
-        # The twin gets the other's values and not its own, so that chaos cannot magnify the solver's small errors.
+        # The twin gets the undisturbed member's values, so that chaos cannot magnify small errors of the solver.
         written = self._path(trial, intervals=len(alone) - 1, guide=alone)
         if len(written) < len(alone):
             return list(self._adapter.states)
@@ -150,7 +154,7 @@ class AdapterTrials:
         return self._variables(driving, drifts.sum(axis=0))
 
     def _takes_writes(self, driving: Driving) -> bool:
-        """Whether each state keeps a change through a step. A solver may go on from its own copy of the states."""
+        """True if a change written to each state survives a step. A solver may ignore it and use its own copy."""
         trial = driving._replace(is_trial=True)
         if len(alone := self._path(trial, intervals=2)) < 3:
             return False
@@ -162,6 +166,7 @@ class AdapterTrials:
         return {*self._adapter.states, *driving.added_states} <= set(follows)
 
     def _about_step(self, driving: Driving) -> list[str]:
+        """A warning if the measurements depend notably on the length of the communication step."""
         step = self._adapter.longest_step(max(np.diff(self._times)), driving)
         if step is None:
             return []
@@ -177,7 +182,7 @@ class AdapterTrials:
         ]
 
     def _share_of_noise(self, time: float, one: Array, other: Array) -> float:
-        """The largest difference between the measurements of two states (d,), in deviations of their noise."""
+        """The largest difference between the measurements of two states (d,), in standard deviations of the noise."""
         if not differences(one, other, 0 * one).any():
             return 0.0
         with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):

@@ -26,7 +26,8 @@ from ccdm_runner.propagation.propagator import Setting
 from ccdm_runner.propagation.repeatability import USE_RNG, differ_by
 from ccdm_runner.propagation.whole_runs import run_once
 
-# Drawing is cheap beside simulating, and rare or discrete noise shows only among many members.
+# The members with which `initial` and `observe` are tested. They are cheap beside `step`, and rare or discrete noise
+# shows only among many members.
 DRAWN_MEMBERS = 32
 # A clock of the model's own may not show at once, as when it looks up rain in a dry week. So a function that is seen
 # to change something at every call is repeated this often.
@@ -45,7 +46,7 @@ def audit(model: Model, members: Array, t0: float, t1: float, executor: Executor
     change is put back as far as Python can see it, so that the run has the numbers it would have had without this.
     What is certain to give a wrong estimate raises `InputError`.
     """
-    # One member twice: any difference between the twins is noise.
+    # Include one member twice, so that any difference between the two copies must be noise.
     few = members[[0, 0, -1]]
     many = members[np.maximum(np.arange(-1, DRAWN_MEMBERS - 1), 0) % len(members)]
     with leaving_no_trace(model):
@@ -62,7 +63,7 @@ def audit(model: Model, members: Array, t0: float, t1: float, executor: Executor
 
 
 def require_sound(model: Model, members: Array, t0: float, t1: float, executor: Executor | None = None) -> None:
-    """The refusals of `audit` alone. Nothing may have called `step` before, or its clock has moved already."""
+    """Raise the errors of `audit`, without its warnings. Call this before any `step` has moved a hidden clock."""
     with leaving_no_trace(model):
         if model.simulator:
             _of_members(Setting(model, 0, executor), t0, t1)
@@ -72,7 +73,10 @@ def require_sound(model: Model, members: Array, t0: float, t1: float, executor: 
 
 @contextlib.contextmanager
 def leaving_no_trace(model: Model) -> Iterator[None]:
-    """A trial may look at later input rows than the run will, and a stored run must not depend on those."""
+    """On exit, restore the global random generators and the record of which inputs were used.
+
+    A trial may read later rows of the inputs than the run will, and a stored run must not depend on those.
+    """
     shared, inputs = Snapshot(*shared_generators()), inputs_of(model.simulator or model.step)
     used = inputs.used if inputs else {}
     try:
@@ -108,6 +112,7 @@ def _of_adapter(setting: Setting, t0: float, t1: float) -> list[str]:
 
 
 def _of_simulate(model: Model) -> list[str]:
+    """Warnings about a `simulate` that is not repeatable, or about the external program that it wraps."""
     assert model.simulate
     first, second = (run_once(model.simulate, _generator(0)).path for _ in range(2))
     if first is None or second is None or first.shape != second.shape:
@@ -127,6 +132,8 @@ def _of_simulate(model: Model) -> list[str]:
 
 @dataclass(frozen=True)
 class _Trial:
+    """Repeated calls of one of the model's functions with the same arguments. Its result has `rows` rows."""
+
     name: str
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -136,7 +143,7 @@ class _Trial:
         untouched, fault, settled = Snapshot(self.function), None, False
         try:
             with np.errstate(all="ignore"):
-                # The run's to report, or to survive.
+                # Ignore a failure of the model here. The real run will report it or recover from it.
                 with contextlib.suppress(InputError, ModelError):
                     fault, settled = self._examine()
                 if self.name == "step" and (fault or (settled and untouched.changed())):
@@ -145,7 +152,7 @@ class _Trial:
             settled = False
             raise
         finally:
-            # What a sound function sets up once, such as a cache or a connection, stays. Anything else may be a clock.
+            # Keep what a sound function has set up once, such as a cache. Undo other changes, which may be a clock.
             if not settled:
                 untouched.restore()
         return [f"The model's {SIGNATURES[self.name]} {fault}"] if fault else []
@@ -155,7 +162,7 @@ class _Trial:
         require_no_own_clock(self.function, members[0], t0, t1, is_suspect)
 
     def _examine(self) -> tuple[str | None, bool]:
-        """The fault, and whether the function is sound and has stopped changing its variables."""
+        """A description of the fault, if any, and whether the function is sound and its variables have settled."""
         rng = _generator(0)
         unused = use_of(rng)
         first = self._result(rng)

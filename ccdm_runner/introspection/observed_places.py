@@ -20,7 +20,7 @@ from ccdm_runner.model.calls import draw_observations
 from ccdm_runner.model.definition import Model
 from ccdm_runner.propagation.forecast import draw_start
 
-# A station may be this many of the grid's steps from the cell that stands for it, as on a coast.
+# A station counts as on the grid if it is within this many grid steps of a cell, which allows for one on a coast.
 NEAR_STEPS = 2.0
 
 
@@ -38,7 +38,7 @@ def _two_members(model: Model) -> Array:
 
 
 def located(model: Model, layout: Grid | None, time: float) -> Model:
-    """A model from `with_grid`, with coordinates if every observed component can be placed. `layout` is the data's."""
+    """The model (from `with_grid`) with coordinates, if the observations can be placed. `layout` is the data's grid."""
     grid: Grid | None = model.state_grid
     if grid is None or not grid.axes:
         return model
@@ -69,7 +69,10 @@ def _observed_places(model: Model, grid: Grid, layout: Grid | None, time: float)
 
 
 def _stated_places(given: Any, grid: Grid) -> Array:
-    """A table with a column for each of the grid's axes, by name, or an array with them in the grid's order."""
+    """Convert the model's `observed_coordinates` to places in space, and reject axes that seem to be swapped.
+
+    They are a table with a named column for each of the grid's axes, or an array with the axes in the grid's order.
+    """
     expected = f"With this state_grid, observed_coordinates needs the columns {', '.join(grid.axes)}"
     try:
         if hasattr(given, "keys"):
@@ -94,13 +97,14 @@ def _stated_places(given: Any, grid: Grid) -> Array:
 
 
 def _share_near(grid: Grid, places: Array) -> float:
+    """The share of the known places that lie within `NEAR_STEPS` of a cell."""
     cells = _cells_at(grid, places)
     gaps = np.linalg.norm(grid.coordinates[cells] - places, axis=1)[cells >= 0]
     return float(np.mean(gaps <= NEAR_STEPS * step_of(grid.coordinates))) if len(gaps) else 1.0
 
 
 def _cells_at(grid: Grid, places: Array) -> Array:
-    """The nearest state to each place, or -1 for NaN."""
+    """The index of the nearest state to each place, or -1 where the place is NaN."""
     states, known = np.flatnonzero(~np.isnan(grid.coordinates[:, 0])), ~np.isnan(places[:, 0])
     cells = np.full(len(places), -1)
     cells[known] = states[nearest(grid.coordinates[states], places[known])[1]]
@@ -108,7 +112,7 @@ def _cells_at(grid: Grid, places: Array) -> Array:
 
 
 def _require_same_stations(in_data: Array, expected: Array | None, grid: Grid, layout: Grid) -> None:
-    """Stations in another order than the model's would give a wrong answer with no other sign."""
+    """Reject stations that are off the grid or not in the model's order, which would silently give a wrong answer."""
     if not _share_near(grid, in_data):
         raise InputError(f"None of the stations is on the state's grid.\n  Given: {layout}\n  State: {grid}")
     if expected is None or expected.shape != in_data.shape:
@@ -117,7 +121,7 @@ def _require_same_stations(in_data: Array, expected: Array | None, grid: Grid, l
     if not len(known):
         return
     gaps = np.linalg.norm(expected - in_data, axis=1)[known]
-    # A station between two cells may have either, so its cell may be half a step further away than the nearest.
+    # The model may use either neighbour of a station between two cells, so allow half a step beyond the nearest.
     misplaced = gaps > nearest(expected[known], in_data[known])[0] + step_of(grid.coordinates) / 2
     if (misplaced & (gaps > step_of(grid.coordinates) * 0.9)).any():
         number = known[np.argmax(gaps * misplaced)]
@@ -132,13 +136,15 @@ def _require_same_stations(in_data: Array, expected: Array | None, grid: Grid, l
 
 
 def _places_read(model: Model, grid: Grid, time: float, guess: bool = True) -> Array | None:
-    """The one place on which each observed component depends, by a binary search: `observe` is called with half moved.
+    """The one place on which each observed component depends, or None if that cannot be found.
 
-    If that fails and `guess` is set, a variable with as many cells as there are components is taken as observed whole.
+    The index of the place is read bit by bit: perturb the states at all places whose index has that bit, then at all
+    the others, and see which changes the result of `observe`. If that fails and `guess` is set, a variable with as many
+    cells as there are components is assumed to be observed in full.
     """
     places, numbers = np.unique(np.nan_to_num(grid.coordinates, nan=np.inf), axis=0, return_inverse=True)
     p = None
-    # Whatever is wrong with the model is for the checks before the run to explain.
+    # Ignore errors of the model here. The checks before the run report them with a better explanation.
     with contextlib.suppress(InputError, ModelError), np.errstate(all="ignore"):
         model = with_parameters(model, parameter_values(model))
         members = _two_members(model)

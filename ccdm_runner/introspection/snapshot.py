@@ -1,6 +1,7 @@
-"""What a function can remember between calls, recorded so that a change shows and can be taken back.
+"""Records the variables that a function could use to remember things, so that changes can be detected and undone.
 
-This covers the Python variables that the user's code leads to. Files and compiled code are out of sight.
+A `Snapshot` follows references from the user's code: closures, globals, attributes and containers. It cannot see files
+or the memory of compiled code.
 """
 
 import contextlib
@@ -18,13 +19,13 @@ import numpy as np
 
 from ccdm_runner.support.tracebacks import is_user_code
 
-# Anything larger is taken for data, and is neither copied nor searched.
+# Limits on the cost of a snapshot. Larger containers and arrays are assumed to be data, and are not copied.
 LARGEST_CONTAINER, LARGEST_ARRAY, MOST_OBJECTS = 1000, 100_000, 20_000
 IMMUTABLE = {str, int, float, bool, type(None)}
 
 
 class Snapshot:
-    """The present contents of all that `roots` lead to."""
+    """The current contents of the mutable objects that can be reached from `roots`."""
 
     def __init__(self, *roots: object) -> None:
         self._kept: list[tuple[Any, Any]] = []
@@ -41,7 +42,7 @@ class Snapshot:
         )
 
     def changed(self) -> bool:
-        """An iterator cannot be looked into, so it counts as changed."""
+        """True if anything differs from the snapshot. An iterator cannot be inspected, so it counts as changed."""
         return self._has_iterator or any(not _same(content, _content(thing)) for thing, content in self._kept)
 
     def restore(self) -> None:
@@ -67,6 +68,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def _leads_to(thing: Any) -> list[Any]:
+    """The objects that `thing` refers to, and that the snapshot should visit next."""
     if isinstance(thing, FunctionType):
         found: list[Any] = [vars(thing), *(thing.__closure__ or ()), thing.__defaults__, thing.__kwdefaults__]
         if is_user_code(thing.__code__.co_filename):
@@ -103,7 +105,7 @@ class _NamedSlot:
 
 
 def _content(thing: Any) -> Any:
-    """A shallow copy, or None for what holds nothing that can change."""
+    """A shallow copy of the object's contents, or None if it has none that a snapshot records."""
     if isinstance(thing, _NamedSlot):
         return [thing.names.get(thing.name)]
     if isinstance(thing, CellType):

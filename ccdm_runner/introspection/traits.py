@@ -53,15 +53,15 @@ class ModelTraits:
     can_interleave: bool = False
     #: For each function that was tried with arrays of parameters, the shapes in which it takes them.
     array_shapes: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    #: The parameters that the simulator was seen to read, and those that the measurement was.
+    #: The parameters that the simulator was seen to read, and those that the measurement was seen to read.
     read_by_simulator: tuple[str, ...] = ()
     read_by_measurement: tuple[str, ...] = ()
 
     #: The noise of `observe`, if it was recognised, and whether it is plainly Gaussian or lognormal.
     noise: NoiseForm | None = None
     has_gaussian_noise: bool = False
-    #: Of a model's own `log_likelihood`: whether it is the density of the recognised noise. If not, it is compared
-    #: with draws, and these count the tests and those in which it lacked its normalising constant.
+    #: Whether the model's own `log_likelihood` is the density of the recognised noise. If not, it is compared with
+    #: draws, and `constant_tests` counts those tests and the ones in which it lacked its normalising constant.
     likelihood_is_recognised: bool = False
     constant_tests: tuple[int, int] = (0, 0)
     #: Whether the measurement depends on the state and the parameters alone, member by member.
@@ -71,7 +71,7 @@ class ModelTraits:
 
     @property
     def measurement_parameters(self) -> tuple[str, ...]:
-        """Those that only the measurement reads, so that a change of them needs no new simulation."""
+        """The parameters that only the measurement reads, so that changing them needs no new simulation."""
         return tuple(name for name in self.read_by_measurement if name not in self.read_by_simulator)
 
     @property
@@ -83,7 +83,10 @@ class ModelTraits:
         return function in self.array_shape_of
 
     def merged(self, other: "ModelTraits") -> "ModelTraits":
-        """What holds after two probes. Noise that either has recognised counts, since every later reading tests it."""
+        """Combine the traits from two trial runs. A shortcut must suit both, except for recognised noise.
+
+        Noise that either run has recognised is kept, since its form is tested again whenever it is used.
+        """
         mine, theirs = dict(self.array_shapes), dict(other.array_shapes)
         shapes = {name: tuple(one for one in own if one in mine.get(name, own)) for name, own in theirs.items()}
         states = None

@@ -1,4 +1,8 @@
-"""Tries a few members side by side in one host, to find what would make a run silently wrong."""
+"""Tests a simulator that has one object per member, for faults that would make a run silently wrong.
+
+Three members are made side by side, two of them with the same random numbers. Reading a member must be repeatable,
+members must not affect each other, and the twins must agree. Writing states must take effect and lose nothing.
+"""
 
 import contextlib
 
@@ -14,12 +18,15 @@ from ccdm_runner.propagation.live.host import NOT_REPLAYED, Write
 from ccdm_runner.propagation.live.objects import Objects
 from ccdm_runner.propagation.repeatability import USE_RNG, differ
 
-# A solver that is started again takes other steps. This share of a state's change is beyond that.
+# A restarted solver takes different steps. Only a difference above this share of a state's change counts as a fault.
 RESTART_TOLERANCE = 0.01
 
 
 def faults(objects: Objects, t0: float, t1: float, is_adapter: bool) -> list[str]:
-    """Warnings. It takes up to five simulations of one member. An adapter's writes have a longer trial of their own."""
+    """Warnings about the simulator. A fault that is certain to spoil the run raises `InputError`.
+
+    This costs up to five simulations of one member. For an adapter, `adapter_trials.py` tests what writing loses.
+    """
     with trial_members(objects, 3) as (first, twin, other), contextlib.suppress(ModelError):
         made, twin_start = first.reply(trial_make(0)), twin.read(trial_make(0))
         if differ(twin_start, twin.read(), made.value):
@@ -58,6 +65,7 @@ def faults(objects: Objects, t0: float, t1: float, is_adapter: bool) -> list[str
 
 
 def _takes_writes(objects: Objects, t0: float, t1: float, other_start: Array, end: Array) -> bool:
+    """True if writing `other_start` into a member has an effect. `end` is where it gets to at `t1` without that."""
     with trial_members(objects, 1) as (subject,):
         start = subject.read(trial_make(0))
         # What is written may show only after the next step.

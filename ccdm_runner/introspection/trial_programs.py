@@ -1,4 +1,4 @@
-"""Tries a program that works on files, to find numbers that it misreads and results that its reader makes up."""
+"""Tests an external program that works on files, for inputs that it misreads and for results that are padded."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +11,15 @@ from ccdm_runner.model.binding import supplied, unsupplied
 from ccdm_runner.propagation.repeatability import differ_by
 from ccdm_runner.propagation.whole_runs import run_once
 
-# As long as any number that a template writes by default, with the exponent at the end, where a field cuts it off.
+# This format is as long as any that a template writes by default. It ends in the exponent, so a field of fixed width
+# that truncates it changes the value greatly.
 LONGEST_FORMAT = ".16e"
-# Results that have settled change by less than this share of their range in the row before they stand still.
+# Results count as having settled naturally if their last change is less than this share of their range.
 SETTLED_SHARE = 0.01
 
 
 def about_fixed_widths(simulate: Callable[..., Any], adapter: ProgramAdapter) -> list[str]:
-    """The same numbers, written short and written long, must give the same results. It takes two launches."""
+    """A warning if the results change when the same parameters are written with more digits. It costs two launches."""
     further = unsupplied(simulate)[1]
     parameters = further.get("parameters", {})
     if not (names := sorted((adapter.unformatted() & parameters.keys()) - set(further.get("whole_numbers", ())))):
@@ -39,7 +40,7 @@ def about_fixed_widths(simulate: Callable[..., Any], adapter: ProgramAdapter) ->
 
 
 def about_extended_results(path: Array, times: Array, adapter: ProgramAdapter) -> list[str]:
-    """`np.interp` repeats the last value of results (K, d) that end early. That is only a guess from their shape."""
+    """A warning if the results (K, d) freeze abruptly, as when `np.interp` pads an output that ended early."""
     changes = abs(np.diff(path, axis=0))
     moving = np.flatnonzero(changes.any(axis=1))
     if not (adapter.has_reader and len(moving) > 1):
@@ -47,7 +48,7 @@ def about_extended_results(path: Array, times: Array, adapter: ProgramAdapter) -
     last = moving[-1]
     stands_still = len(changes) - last > 2
     has_settled = (changes[last] <= SETTLED_SHARE * np.ptp(path, axis=0)).all()
-    # Counts stand still of themselves, and so does whatever has run dry.
+    # Whole numbers, such as counts or a store that has emptied, can stop changing abruptly without any fault.
     is_whole = (path[-1] == path[-1].round()).all()
     if not stands_still or has_settled or is_whole:
         return []
