@@ -5,7 +5,8 @@ mean. For a linear model the minima are exact draws of the posterior.
 
 1. `place` runs the model at the starting members.
 2. `regression` estimates one Jacobian for all the members, by regressing their residuals on their coordinates.
-3. `step` moves each member by a damped Gauss-Newton step. The caller repeats steps 2 and 3.
+   A caller that already has a Jacobian can skip this.
+3. `step` moves each member by a damped Gauss-Newton step. The caller repeats it until it gains too little.
 4. `posterior` returns the members as an equally weighted sample.
 """
 
