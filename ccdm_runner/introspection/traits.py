@@ -5,23 +5,23 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, get_args
 
-#: From least to most. `unused_draws` are random numbers that change nothing. `rare` noise does not show among a few
-#: hundred members. With `start_only`, the members differ only by their start.
+#: In increasing order. `unused_draws` are random numbers that change nothing. `rare` noise does not show among a few
+#: hundred members. With `start_only`, only the initial state is random.
 ProcessNoise = Literal["none", "unused_draws", "rare", "start_only", "ordinary"]
 
 
 class Shortcut(StrEnum):
-    """Each is a guess about the user's code, which a fit drops if plain calls contradict it."""
+    """A guess about the user's code that saves work. A fit drops it if ordinary calls of the model contradict it."""
 
     #: The simulator draws no random numbers, so one member is enough. Every run shows whether that holds.
     NO_PROCESS_NOISE = "no_process_noise"
-    #: It draws some, but they change nothing.
+    #: The simulator draws random numbers, but they do not affect the path.
     UNUSED_DRAWS = "unused_draws"
     #: Several sets of parameters are run side by side, in one call or in calls that alternate.
     STACKING = "stacking"
     #: The model is linear and Gaussian, so Kalman's filter gives its likelihood.
     LINEARITY = "linearity"
-    #: The density of `observe` is read off calls with scripted draws.
+    #: The density of `observe` is inferred from calls with chosen numbers in place of its random draws.
     RECOGNISED_NOISE = "recognised_noise"
     #: The measurement is the same at all times, so one call scores all the rows of a path.
     ROWS_AT_ONCE = "rows_at_once"
@@ -29,7 +29,7 @@ class Shortcut(StrEnum):
     PATH_REUSE = "path_reuse"
 
 
-#: With `shortcuts=false`. This one gives the model only plain arguments, and rests on no guess.
+#: The shortcuts that remain with `shortcuts=false`. They give the model only ordinary arguments.
 PLAIN_SHORTCUTS = frozenset({Shortcut.NO_PROCESS_NOISE})
 
 
@@ -38,30 +38,30 @@ class NoiseForm(NamedTuple):
 
     #: For each draw, the name of the generator's method, such as normal or poisson.
     families: tuple[str, ...]
-    #: For each column, the index of its draw, and whether its logarithm is what is linear in that draw.
+    #: For each column, the index of its draw, and whether the column's logarithm is linear in that draw.
     draws: tuple[int, ...]
     in_logs: tuple[bool, ...]
 
 
 @dataclass(frozen=True)
 class ModelTraits:
-    """The defaults assume nothing, and so allow no shortcut."""
+    """What trial calls have shown about a model. The defaults assume nothing, and so allow no shortcut."""
 
     process_noise: ProcessNoise = "ordinary"
     is_linear: bool = False
-    #: Whether calls for different sets of parameters may alternate, because none leaves anything behind for the next.
+    #: Whether calls for different sets of parameters may alternate, because they share no hidden state.
     can_interleave: bool = False
     #: For each function that was tried with arrays of parameters, the shapes in which it takes them.
     array_shapes: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    #: The parameters that the simulator was seen to read, and those that the measurement was.
+    #: The parameters that the simulator was seen to read, and those that the measurement was seen to read.
     read_by_simulator: tuple[str, ...] = ()
     read_by_measurement: tuple[str, ...] = ()
 
     #: The noise of `observe`, if it was recognised, and whether it is plainly Gaussian or lognormal.
     noise: NoiseForm | None = None
     has_gaussian_noise: bool = False
-    #: Of a model's own `log_likelihood`: whether it is the density of the recognised noise. If not, it is compared
-    #: with draws, and these count the tests and those in which it lacked its normalising constant.
+    #: Whether the model's own `log_likelihood` is the density of the recognised noise. If not, it is compared with
+    #: draws, and `constant_tests` counts those tests and the ones in which it lacked its normalising constant.
     likelihood_is_recognised: bool = False
     constant_tests: tuple[int, int] = (0, 0)
     #: Whether the measurement depends on the state and the parameters alone, member by member.
@@ -71,7 +71,7 @@ class ModelTraits:
 
     @property
     def measurement_parameters(self) -> tuple[str, ...]:
-        """Those that only the measurement reads, so that a change of them needs no new simulation."""
+        """The parameters that only the measurement reads, so that changing them needs no new simulation."""
         return tuple(name for name in self.read_by_measurement if name not in self.read_by_simulator)
 
     @property
@@ -83,7 +83,10 @@ class ModelTraits:
         return function in self.array_shape_of
 
     def merged(self, other: "ModelTraits") -> "ModelTraits":
-        """What holds after two probes. Noise that either has recognised counts, since every later reading tests it."""
+        """Combine the traits from two trial runs. A shortcut must suit both, except for recognised noise.
+
+        Noise that either run has recognised is kept, since its form is tested again whenever it is used.
+        """
         mine, theirs = dict(self.array_shapes), dict(other.array_shapes)
         shapes = {name: tuple(one for one in own if one in mine.get(name, own)) for name, own in theirs.items()}
         states = None
