@@ -26,6 +26,10 @@ def test_a_problem_of_the_suite_is_right(name):
     assert judged_fit(name, 0, declares_noise=False)["outcome"] == "right"
 
 
+def test_a_search_ends_though_its_promised_gain_overflows():
+    assert judged_fit("arma11", 2)["outcome"] == "right"
+
+
 def test_a_prior_that_rules_out_what_the_data_show_is_named():
     problem, data = PROBLEMS["wrong_units"], data_of("wrong_units")
     narrow = problem._replace(priors=problem.priors | {"k": stats.lognorm(0.35, scale=0.5 / 1440)})

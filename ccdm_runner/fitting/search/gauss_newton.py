@@ -89,6 +89,8 @@ class Search:
     promise: float = math.inf
     end: Literal["mode", "stalled", "abandoned"] | None = None
     correcting: _Step | None = None
+    #: Whether part of its last stencil was impossible, so that it must try again with a smaller one.
+    has_shrunk_stencil: bool = False
 
     def objective(self, terms: Array, points: Array) -> Array:
         return terms[..., : self.blocks].sum(axis=-1) - self.prior_weight * np.vecdot(points, points) / 2
@@ -143,8 +145,7 @@ def advance(target: Target, searches: Sequence[Search], least_step: float) -> No
             trials.append((search, point, gain))
         elif search.correcting:
             _end_step(search, search.correcting, search.at)
-        elif search.promise == math.inf and may_go_on:
-            # Its stencil was too wide, and has been made smaller.
+        elif search.has_shrunk_stencil and may_go_on:
             continue
         elif search.age:
             search.jacobian = None
@@ -188,6 +189,8 @@ def _best_linearised(target: Target, searches: Sequence[Search]) -> list[tuple[A
         lines = []
         for index, (search, tried, terms) in enumerate(zip(searches, around, scored(around), strict=True)):
             move = np.zeros(target.dimension)
+            if number == 0:
+                search.has_shrunk_stencil = not np.isfinite(terms).all()
             if np.isfinite(terms).all():
                 renews_axes = number == 0 and not search.correcting
                 gradient, curvature = _quadratic(search, tried, terms, renews_axes)
