@@ -36,6 +36,9 @@ RESERVED_SHARE, RESERVED_PER_PARAMETER = 0.45, 40
 MOST_EMULATORS = 6
 # A draw whose log posterior is this far above the best mode's shows that the searches missed a better one.
 REFUTING_GAIN = 3.0
+# On a thin ridge, tempering may take this many times the fewest runs that are of use to it. A larger factor lets it
+# reach more posteriors, and leaves fewer runs to the Markov chains where it fails.
+RIDGE_TEMPERING_FACTOR = 4
 CAVEAT = ", unless it has missed a part of the posterior"
 
 Tell = Callable[[str], None]
@@ -93,7 +96,9 @@ def _from_modes(target: Target, rng: Generator, tell: Tell) -> Posterior:
     sampler.run(tell, _fallback_runs(target))
     if is_refuted := _is_refuted(target, modes):
         both = StudentMixture.joined([known, sampler.modes], [0.3, 0.7])
-        modes = modes._replace(mixture=both, times_found=0, height=_top(target), do_searches_agree=False)
+        modes = modes._replace(
+            mixture=both, times_found=0, height=_highest_log_posterior(target), do_searches_agree=False
+        )
     if (sampler.has_given_up or is_refuted) and target.runs_left > _fallback_runs(target):
         found = _by_tempering(target, rng, tell, modes, is_thin=sampler.has_given_up)
         return dataclasses.replace(found, conflict=modes.conflict)
@@ -115,12 +120,13 @@ def _suit_emulators(modes: Modes) -> bool:
     return modes.do_searches_agree and len(modes.mixture.shares) <= MOST_EMULATORS
 
 
-def _top(target: Target) -> float:
+def _highest_log_posterior(target: Target) -> float:
     return float(target.history().log_posteriors.max())
 
 
 def _is_refuted(target: Target, modes: Modes) -> bool:
-    return _top(target) > modes.height + REFUTING_GAIN
+    """Whether a run lies so far above the best mode that the searches must have missed a better one."""
+    return _highest_log_posterior(target) > modes.height + REFUTING_GAIN
 
 
 def _disagree(modes: Modes) -> bool:
@@ -152,13 +158,13 @@ def _by_tempering(
         return found if has_arrived else _unfinished(found, "its tempering had not reached the posterior")
     # Of hundreds of draws around a mode, the best is within about this of its top.
     reach, tempered = 2 + target.dimension / 3, history.log_posteriors[searched:].max(initial=-np.inf)
-    by_tempering = has_arrived and tempered > max(modes.height - reach, _top(target) - 2 * reach)
-    by_searches = _is_found_again(modes) and not _is_refuted(target, modes)
+    by_tempering = has_arrived and tempered > max(modes.height - reach, _highest_log_posterior(target) - 2 * reach)
+    by_searches = _is_mode_confirmed(modes) and not _is_refuted(target, modes)
     return found if by_tempering or by_searches else _doubted(found, modes)
 
 
-def _is_found_again(modes: Modes) -> bool:
-    """Whether the searches alone vouch for their best mode."""
+def _is_mode_confirmed(modes: Modes) -> bool:
+    """Whether the searches agree or reached their best mode twice. That counts for nothing if the outputs jump."""
     return (modes.do_searches_agree or modes.times_found >= 2) and not modes.has_jumps
 
 
@@ -167,8 +173,9 @@ def _second_opinion_runs(target: Target, modes: Modes | None, is_thin: bool) -> 
     took. It gets more on a ridge, since it comes from outside and so finds both ends."""
     if not (modes and modes.mixture):
         return target.runs_left
-    if _is_found_again(modes):
-        return min(target.runs_left // 2, max(target.count, 4 * _fallback_runs(target) * is_thin))
+    if _is_mode_confirmed(modes):
+        wanted = max(target.count, RIDGE_TEMPERING_FACTOR * _fallback_runs(target)) if is_thin else target.count
+        return min(target.runs_left // 2, wanted)
     return target.runs_left // 2
 
 
